@@ -1,0 +1,1 @@
+"""The verbs of sbxctl, a module each: `configure(parser)` and `run(args)`."""

@@ -1,0 +1,1 @@
+"""Translations from a Plan to a runtime, behind one interface."""

@@ -1,0 +1,93 @@
+"""The one interface that every backend implements.
+
+Every sandbox is a guest that the keeper launched. A local runtime puts that guest inside the
+sandbox. For an engine or a remote host the guest stays outside and runs the client program, and
+the backend's Sandbox subclass rewrites each command in `translate`.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from sbxd.backends.kit import Kit
+from sbxd.backends.launch import Enforcement, Launch, PtySource, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import NotSupported
+from sbxd.keeper.link import Guest, Keeper
+from sbxd.policy.plan import Plan
+
+LIMIT_KEYS = frozenset(
+    {"max_memory_bytes", "max_swap_bytes", "cpus", "max_cpu_secs", "max_pids"}
+    | {"enforcement=best_effort", "enforcement=enforced"}
+)
+
+
+@dataclass(frozen=True)
+class Host:
+    """What a backend may use of the daemon."""
+
+    keeper: Keeper
+    kit: Kit
+    state_dir: str
+    run_dir: str
+
+
+class Backend(ABC):
+    name: str
+    # The entries of `Plan.needs` that this backend gives effect to. All others are refused.
+    honours: ClassVar[frozenset[str]]
+    sandbox_class: ClassVar[type[Sandbox]] = Sandbox
+    # Commands are descendants of the guest on this host, so the daemon can limit and count them.
+    local: ClassVar[bool] = True
+    pooled: ClassVar[bool] = True
+    pty: ClassVar[PtySource] = "guest"
+
+    def __init__(self, host: Host) -> None:
+        self.host = host
+
+    def check(self, plan: Plan) -> None:
+        """Refuse what this backend cannot honour. Nothing is launched."""
+        if missing := [need for need in plan.needs if need not in self.honours]:
+            raise NotSupported(
+                f"the {self.name} backend cannot honour {', '.join(missing)}",
+                "leave that out of the policy, or choose another backend; "
+                "`sbxctl doctor` lists them",
+            )
+
+    @abstractmethod
+    async def probe(self, plan: Plan) -> None:
+        """Show by a real launch that this works here, or raise BackendUnavailable with the fix.
+
+        `plan` is the default policy's. The registry remembers a success.
+        """
+
+    @abstractmethod
+    def launch(self, site: Site) -> Launch:
+        """Translate the site's Plan. Pure, so that `inspect` shows what would run."""
+
+    @abstractmethod
+    def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
+        """`filesystem`, `network` and `syscalls`, and each limit that the runtime itself sets."""
+
+    def describe(self, site: Site) -> dict[str, Any]:
+        """What `inspect` shows beside the Launch."""
+        return {}
+
+    def status(self) -> dict[str, Any]:
+        """What `daemon.status` shows of this backend."""
+        return {}
+
+    async def start(self, site: Site) -> Sandbox:
+        """Launch a sandbox and wait until it can take a command."""
+        guest = await self.host.keeper.launch(site, self.launch(site))
+        return self.attach(site, guest)
+
+    def attach(self, site: Site, guest: Guest) -> Sandbox:
+        """Wrap a live guest: a new one, or one that an earlier daemon launched."""
+        return self.sandbox_class(self, site, guest)
+
+    async def clean(self, site: Site) -> None:  # noqa: B027
+        """Remove what a sandbox leaves beyond its directory, even after a failed start."""
+
+    async def sweep(self, live: set[str]) -> None:  # noqa: B027
+        """Remove what earlier daemons left of sandboxes whose ids are not in `live`."""

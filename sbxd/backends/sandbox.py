@@ -1,0 +1,74 @@
+"""A running sandbox, as the services see it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from sbxd.backends.launch import Command, Site, Streams
+from sbxd.keeper.link import Exit, Guest, Job
+from sbxd.policy.plan import Plan
+
+if TYPE_CHECKING:
+    from sbxd.backends.base import Backend
+
+
+class Sandbox:
+    def __init__(self, backend: Backend, site: Site, guest: Guest) -> None:
+        self.backend = backend
+        self.site = site
+        self.guest = guest
+        # A warm sandbox was built from a Plan without per-command parts; its claimer sets this.
+        self.plan: Plan = site.plan
+
+    @property
+    def id(self) -> str:
+        return self.site.id
+
+    def base_env(self) -> dict[str, str]:
+        """The variables that a command has before any are declared."""
+        return dict(self.plan.host_env)
+
+    def translate(self, command: Command) -> Command:
+        """What the guest must run so that `command` runs in this sandbox."""
+        return command
+
+    def helper_argv(self, module: str, *args: str) -> list[str]:
+        """Run `main()` of a module in sbxd.guest inside this sandbox."""
+        return self.backend.host.kit.argv(module, *args)
+
+    def file_argv(self, operation: str, *args: str) -> list[str]:
+        """A command that does one file operation. sbxd.guest.files defines them."""
+        return self.helper_argv("files", operation, *args)
+
+    async def spawn(
+        self,
+        command: Command,
+        streams: Streams,
+        *,
+        timeout: float | None = None,
+        last: bool = False,
+        note: bytes = b"",
+    ) -> Job:
+        """Start a command. If it is the `last`, the sandbox ends with it.
+
+        A job with a `note` is handed to the next daemon; one without ends with this daemon.
+        """
+        env = {**self.base_env(), **self.site.env, **dict(self.plan.env), **command.env}
+        return self.guest.spawn(
+            self.translate(replace(command, env=env)),
+            streams,
+            pty="console" if "console" in self.guest.fds else self.backend.pty,
+            rlimits={} if command.helper else self.site.rlimits,
+            timeout=timeout,
+            last=last,
+            note=note,
+        )
+
+    async def signal(self, job: Job, number: int) -> None:
+        """Signal a command's process group."""
+        job.signal(number)
+
+    async def settle(self, job: Job, outcome: Exit) -> Exit:
+        """What became of a command, given what became of the program that the guest ran."""
+        return outcome

@@ -1,0 +1,1 @@
+"""The process that holds running commands, so that they outlive the daemon."""

@@ -1,0 +1,96 @@
+"""Policy as users write it, in TOML, RPC or flags. None means that a key was not stated."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from sbxd.policy.container import ContainerOptions
+from sbxd.policy.ssh import SshOptions
+from sbxd.schema import Input
+
+# Words are plain strings on the wire, so that `Deny` and `read_only` are understood too.
+CHOICES = {
+    "backend": (
+        *("auto", "crun", "runc", "gvisor", "bwrap", "seatbelt", "container", "docker"),
+        *("podman", "apple", "colima", "ssh", "cgroup", "none"),
+    ),
+    "preset": ("restricted", "baseline", "privileged"),
+    "workspace_access": ("read-write", "read-only", "review", "none"),
+    "network": ("deny", "inherit", "allow_hosts", "bridge", "custom"),
+    "syscall_policy": ("inherit", "strict"),
+    "enforcement": ("best_effort", "enforced"),
+}
+
+
+def _one_of(key: str) -> Meta:
+    return Meta(description=f"One of: {', '.join(CHOICES[key])}.")
+
+
+class SecsNanos(Input, frozen=True):
+    secs: int = 0
+    nanos: int = 0
+
+
+Duration = Annotated[
+    float | str | SecsNanos, Meta(description='Seconds, text such as "2m", or {secs, nanos}.')
+]
+Size = Annotated[int | str, Meta(description='Bytes, or text such as "256m".')]
+Environment = dict[str, str] | tuple[tuple[str, str], ...]
+
+
+class Network(Input, frozen=True):
+    kind: Annotated[str, _one_of("network")]
+    hosts: tuple[str, ...] = ()
+    name: str | None = None
+
+
+class BindMount(Input, frozen=True):
+    host_path: str
+    container_path: str
+    read_only: bool = False
+
+
+class Policy(Input, frozen=True):
+    """What a sandbox may do."""
+
+    backend: Annotated[str, _one_of("backend")] | None = None
+    preset: Annotated[str, _one_of("preset")] | None = None
+    workspace: str | None = None
+    workspace_access: Annotated[str, _one_of("workspace_access")] | None = None
+    fs_read_allow: tuple[str, ...] | None = None
+    fs_write_allow: tuple[str, ...] | None = None
+    fs_deny: tuple[str, ...] | None = None
+    mounts: tuple[BindMount, ...] | None = None
+    network: str | Network | None = None
+    publish: tuple[int | str, ...] | None = None
+    env: Environment | None = None
+    timeout: Duration | None = None
+    max_memory_bytes: Size | None = None
+    max_swap_bytes: Size | None = None
+    max_output_bytes: Size | None = None
+    cpus: float | None = None
+    max_cpu_secs: Duration | None = None
+    max_pids: int | None = None
+    enforcement: Annotated[str, _one_of("enforcement")] | None = None
+    syscall_policy: Annotated[str, _one_of("syscall_policy")] | None = None
+    capabilities_add: tuple[str, ...] | None = None
+    cap_drop: tuple[str, ...] | None = None
+    seccomp_profile: str | None = None
+    apparmor_profile: str | None = None
+    read_only_root: bool | None = None
+    blocked_host_paths: tuple[str, ...] | None = None
+    image: str | None = None
+    setup_command: str | None = None
+    container: ContainerOptions | None = None
+    ssh: SshOptions | None = None
+
+
+class Caller(Input, frozen=True):
+    """What the daemon cannot know about a client. Without it, the daemon's own PATH counts."""
+
+    env: Annotated[
+        dict[str, str] | None,
+        Meta(description="The client's variables. Only PATH, locale and TERM are passed on."),
+    ] = None
+    cwd: Annotated[str | None, Meta(description="The workspace, if no policy names one.")] = None
+    policy_file: Annotated[str | None, Meta(description="A TOML file below `policy`.")] = None

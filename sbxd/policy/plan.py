@@ -1,0 +1,113 @@
+"""A Policy resolved against this host. Frozen, hashable and already validated."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from sbxd.policy.container import ContainerOptions
+from sbxd.policy.model import Network
+from sbxd.policy.ssh import SshOptions
+
+# Where the guest's code and generated files appear inside a sandbox.
+SBXD_DIR = "/.sbxd"
+HOSTNAME = "sbxd"
+
+Origin = Literal[
+    "system",  # /usr and the like; an image brings its own
+    "toolchain",  # found through PATH, or the guest's interpreter; an image brings its own
+    "scratch",  # the private /tmp and home
+    "workspace",
+    "git",  # a worktree's git directory, or protected hooks and config
+    "preset",
+    "fs_read_allow",
+    "fs_write_allow",
+    "mounts",
+    "fs_deny",
+    "credentials",
+    "policy_file",
+    "sbxd",  # the socket, state and config
+    "pin",  # a directory bound on itself, so that a protected path cannot be renamed away
+]
+
+
+class Mount(Struct, frozen=True, omit_defaults=True):
+    """`bind` shows `source`, `tmpfs` is empty and private, `mask` hides what is there."""
+
+    kind: Literal["bind", "tmpfs", "mask"]
+    target: str
+    origin: Origin
+    source: str = ""
+    writable: bool = False
+    is_dir: bool = True
+    # Device and inode of the source, and the change time of a protected path: a Plan made
+    # after one of them was replaced differs, and so gets no sandbox built for the old one.
+    identity: tuple[int, ...] = ()
+
+
+class Guard(Struct, frozen=True):
+    """A host path that no mount can protect. It is put back after each command."""
+
+    path: str
+    link: str | None = None  # the symlink it must be, or None if it must not exist
+
+
+class Limits(Struct, frozen=True, omit_defaults=True):
+    max_memory_bytes: int | None = None
+    max_swap_bytes: int | None = None
+    cpus: float | None = None
+    max_cpu_secs: float | None = None
+    max_pids: int | None = None
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    backend: str
+    # The stated keys that a backend must honour or refuse: `key`, or `key=value` for a word.
+    needs: tuple[str, ...]
+    preset: str | None
+    user: str
+    home: str
+    workspace: str | None
+    workspace_access: str
+    # Parents come before children. /proc, /dev and /etc are the backend's to supply.
+    mounts: tuple[Mount, ...]
+    links: tuple[tuple[str, str], ...]  # (path, what it points to)
+    denied: tuple[str, ...]  # every fs_deny path, whether or not it exists
+    private: tuple[str, ...]  # sbxd's socket, state and config
+    guards: tuple[Guard, ...]
+    git_identity: tuple[tuple[str, str], ...]  # such as ("user.name", "Ada")
+    network: Network
+    publish: tuple[tuple[int, int], ...]  # (host port, sandbox port)
+    limits: Limits
+    demand_enforced: bool
+    capabilities: tuple[str, ...]  # such as CAP_KILL
+    subprocesses: bool
+    syscall_policy: str
+    seccomp_profile: str | None  # the file's text
+    apparmor_profile: str | None
+    read_only_root: bool
+    image: str | None
+    container: ContainerOptions | None
+    ssh: SshOptions | None
+    # The rest applies per command, so Plans that differ only here share warm sandboxes.
+    host_env: tuple[tuple[str, str], ...] = ()  # PATH, HOME, locale: meaningless in an image
+    env: tuple[tuple[str, str], ...] = ()  # declared by the policy
+    setup_command: str | None = None
+    timeout: float | None = None  # 0 is no timeout; None leaves it to the method
+    max_output_bytes: int = 0
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def cwd(self) -> str:
+        """Where a command starts unless told otherwise."""
+        return self.workspace or self.home
+
+
+def within(path: str, root: str) -> bool:
+    """Whether `path` is `root` or below it. Both are absolute and normalised."""
+    return path == root or path.startswith(root if root == "/" else root + "/")
+
+
+def covering(mounts: tuple[Mount, ...] | list[Mount], path: str) -> Mount | None:
+    """The mount that decides what a sandbox sees at `path`."""
+    above = [mount for mount in mounts if within(path, mount.target)]
+    return max(reversed(above), key=lambda mount: len(mount.target), default=None)

@@ -1,0 +1,1 @@
+"""Commands: starting them, their records and their output."""

@@ -1,0 +1,1 @@
+"""The life of sandboxes: warm, in use and long-lived."""
