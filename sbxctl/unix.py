@@ -1,0 +1,59 @@
+"""Unix sockets at paths of any length, and who is at their other end."""
+
+import os
+import socket
+import sys
+
+_MAX_NAME = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
+
+
+def _at(sock: socket.socket, action: str, path: str) -> None:
+    if len(os.fsencode(path)) <= _MAX_NAME or sys.platform != "linux":
+        getattr(sock, action)(path)
+        return
+    directory = os.open(os.path.dirname(path), os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        getattr(sock, action)(f"/proc/self/fd/{directory}/{os.path.basename(path)}")
+    finally:
+        os.close(directory)
+
+
+def connect(path: str) -> socket.socket:
+    sock = socket.socket(socket.AF_UNIX)
+    try:
+        _at(sock, "connect", path)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def answers(path: str) -> bool:
+    try:
+        connect(path).close()
+    except OSError:
+        return False
+    return True
+
+
+def listen(path: str) -> socket.socket:
+    """A listening socket that only this user can reach. It replaces a socket left at `path`."""
+    if os.path.lexists(path):
+        os.unlink(path)
+    sock = socket.socket(socket.AF_UNIX)
+    try:
+        _at(sock, "bind", path)
+        os.chmod(path, 0o600)  # nobody can connect before `listen`
+        sock.listen(socket.SOMAXCONN)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def peer_uid(sock: socket.socket) -> int:
+    if sys.platform == "linux":
+        credentials = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    else:
+        credentials = sock.getsockopt(0, 1, 76)  # SOL_LOCAL, LOCAL_PEERCRED, struct xucred
+    return int.from_bytes(credentials[4:8], sys.byteorder)

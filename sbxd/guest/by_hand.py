@@ -1,0 +1,25 @@
+"""Stands in for the guest in an exported sandbox: the same setup, then one command."""
+
+import marshal
+import os
+import sys
+
+from . import setup, spawn
+
+
+def main() -> None:
+    fd = int(sys.argv[1])
+    with open(fd, "rb", closefd=fd > 2) as request:
+        settings, env, cwd = marshal.load(request)
+        argv = request.read().split(b"\0")[:-1]
+    setup.prepare(settings)
+    os.chdir(cwd)
+    encoded = {os.fsencode(name): os.fsencode(value) for name, value in env.items()}
+    command = {"argv": argv, "env": encoded, "terminal": None, "rlimits": {}}
+    try:
+        pid = spawn.start(command, [0, 1, 2], settings.get("filters", []))
+    except spawn.CannotRun as failure:
+        os.write(2, failure.args[1])
+        sys.exit(failure.args[0])
+    code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    sys.exit(code if code >= 0 else 128 - code)

@@ -1,0 +1,58 @@
+"""What the guest does once, before it takes commands. Its settings, all optional:
+
+links      (path, target) symlinks to make in private directories
+expect     (path, device, inode) of each bind mount, as the Plan saw its source
+protected  paths that must still be read-only mounts whenever a command starts
+filters    seccomp programs for each command, but not for the guest
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_protected: dict[str, tuple[int, int, int] | None] = {}
+
+
+class Refused(Exception):
+    """The arguments are an error kind and a message."""
+
+
+def prepare(settings: dict[str, Any]) -> None:
+    if sys.platform == "linux":
+        from . import libc
+
+        # Commands share our uid. This keeps them out of our memory and descriptors.
+        libc.prctl(libc.PR_SET_DUMPABLE, 0)
+        libc.prctl(libc.PR_SET_NAME, b"sbxd-guest")
+        if os.getpid() != 1:
+            libc.prctl(libc.PR_SET_CHILD_SUBREAPER, 1)
+    for path, device, inode in settings.get("expect", ()):
+        # Another sandbox could have swapped a source for a symlink since it was validated.
+        found = os.stat(path)
+        if (found.st_dev, found.st_ino) != (device, inode):
+            raise Refused("stale", f"{path} was replaced while the sandbox was being built")
+    for path, target in settings.get("links", ()):
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        os.symlink(target, path)
+    for path in settings.get("protected", ()):
+        _protected[path] = _state(path)
+
+
+def check_protection() -> None:
+    """The kernel drops a mount when the host deletes or renames over its mount point."""
+    for path, state in _protected.items():
+        if _state(path) != state:
+            raise Refused("stale", f"{path} was replaced on the host and is no longer protected")
+
+
+def _state(path: str) -> tuple[int, int, int] | None:
+    try:
+        found = os.stat(path)
+        return found.st_dev, found.st_ino, os.statvfs(path).f_flag & os.ST_RDONLY
+    except OSError:
+        return None

@@ -1,0 +1,128 @@
+"""Starting one command, with a shell's conventions for one that cannot run."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import-not-found]
+import errno
+import os
+import resource
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any, NoReturn
+
+# Python ignores the first two, and whoever started the daemon may have ignored the others.
+_RESET = (_signal.SIGPIPE, _signal.SIGXFSZ, _signal.SIGINT, _signal.SIGQUIT, _signal.SIGHUP)
+
+
+class CannotRun(Exception):
+    """The arguments are the exit code and the message that a shell would give."""
+
+
+def _locate(name: bytes, env: dict[bytes, bytes]) -> bytes:
+    if b"/" in name:
+        return name
+    blocked = None
+    for directory in env.get(b"PATH", b"/usr/bin:/bin").split(b":"):
+        path = os.path.join(directory, name)
+        if os.path.isfile(path):
+            if os.access(path, os.X_OK):
+                return path
+            blocked = blocked or path
+    if blocked is None:
+        raise CannotRun(127, b"sbxd: %s: command not found\n" % name)
+    return blocked
+
+
+def _execute(
+    run: Callable[[bytes, list[bytes]], int], argv: list[bytes], env: dict[bytes, bytes]
+) -> int:
+    path = _locate(argv[0], env)
+    try:
+        try:
+            return run(path, argv)
+        except OSError as error:
+            if error.errno != errno.ENOEXEC:
+                raise
+            return run(b"/bin/sh", [b"sh", path, *argv[1:]])
+    except OSError as error:
+        code = 127 if error.errno == errno.ENOENT else 126
+        reason = os.strerror(error.errno or 0).encode()
+        raise CannotRun(code, b"sbxd: %s: %s\n" % (argv[0], reason)) from None
+
+
+def start(request: dict[str, Any], stdio: list[int], filters: list[bytes]) -> int:
+    """Start a command in a new session, in the current directory."""
+    env = request["env"]
+    if request["terminal"] or request["rlimits"] or filters:
+        return os.fork() or _become(request, stdio, filters)
+    # With nothing to do in the child, this skips the copy of our page tables.
+    actions = [(os.POSIX_SPAWN_DUP2, fd, number) for number, fd in enumerate(stdio)]
+    return _execute(
+        lambda path, argv: os.posix_spawn(
+            path, argv, env, file_actions=actions, setsid=True, setsigdef=_RESET, setsigmask=()
+        ),
+        request["argv"],
+        env,
+    )
+
+
+def _become(request: dict[str, Any], stdio: list[int], filters: list[bytes]) -> NoReturn:
+    code = 125
+    try:
+        for number, fd in enumerate(stdio):
+            os.dup2(fd, number)
+        os.setsid()
+        if request["terminal"]:
+            import fcntl
+            import termios
+
+            fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+        for number in _RESET:
+            _signal.signal(number, _signal.SIG_DFL)
+        for limit, values in request["rlimits"].items():
+            resource.setrlimit(limit, values)
+        for program in filters:
+            from . import libc
+
+            libc.load_filter(program)
+        env = request["env"]
+        _execute(lambda path, argv: os.execve(path, argv, env), request["argv"], env)
+    except CannotRun as failure:
+        code = failure.args[0]
+        os.write(2, failure.args[1])
+    except BaseException as error:
+        os.write(2, f"sbxd: could not confine the command: {error}\n".encode())
+    finally:
+        os._exit(code)
+
+
+def open_terminal(request: dict[str, Any], stdio: list[int]) -> tuple[int, list[int]]:
+    """A terminal command's slave, which the caller closes, and a master to hand out if ours."""
+    import fcntl
+    import termios
+
+    masters = []
+    if request["pty"] == "guest":
+        master, slave = os.openpty()
+        masters.append(master)
+    elif request["pty"] == "host":
+        slave = os.dup(stdio[0])
+    else:
+        # The runtime made its console our controlling terminal, and a command must take it over.
+        slave = os.dup(0)
+        try:  # noqa: SIM105
+            fcntl.ioctl(slave, termios.TIOCNOTTY)
+        except OSError:
+            pass
+        null = os.open(os.devnull, os.O_RDWR)
+        for number in range(3):
+            os.dup2(null, number)
+        os.close(null)
+        # runc turns off newline translation, for engines that relay to a second terminal.
+        modes = termios.tcgetattr(slave)
+        modes[1] |= termios.OPOST | termios.ONLCR
+        termios.tcsetattr(slave, termios.TCSANOW, modes)
+    termios.tcsetwinsize(slave, request["terminal"])
+    return slave, masters

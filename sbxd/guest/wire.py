@@ -1,0 +1,134 @@
+"""Frames with descriptors on a stream socket: daemon to keeper, and keeper to guest.
+
+`socket` and `struct` would add milliseconds to every cold start, so this does without.
+"""
+
+import _socket
+import os
+import sys
+
+_HEADER = 5  # payload length (4 bytes), then the number of descriptors
+_MAX_FDS = 16
+_READ = 1 << 16
+_ANCILLARY = _socket.CMSG_SPACE(4 * _MAX_FDS) + _socket.CMSG_SPACE(12)
+_CLOEXEC: int = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)
+_CREDENTIALS: int | None = getattr(_socket, "SCM_CREDENTIALS", None)
+
+
+def close_all(fds: list[int]) -> None:
+    for fd in fds:
+        os.close(fd)
+
+
+def pack_fds(fds: list[int]) -> list[tuple[int, int, bytes]]:
+    packed = b"".join(fd.to_bytes(4, sys.byteorder) for fd in fds)
+    return [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, packed)] if fds else []
+
+
+def receive(sock: _socket.socket, size: int = _READ) -> tuple[bytes, list[int], int]:
+    """One read: its bytes, its descriptors, and the sender's pid if SO_PASSCRED is set."""
+    data, ancillary, _, _ = sock.recvmsg(size, _ANCILLARY, _CLOEXEC)
+    fds: list[int] = []
+    pid = 0
+    for _, kind, packed in ancillary:
+        numbers = memoryview(packed[: len(packed) // 4 * 4]).cast("i")
+        if kind == _socket.SCM_RIGHTS:
+            fds += numbers
+        elif kind == _CREDENTIALS:
+            pid = numbers[0]
+    if not _CLOEXEC:
+        for fd in fds:
+            os.set_inheritable(fd, False)
+    return data, fds, pid
+
+
+class Frames:
+    """Cuts a byte stream into frames. It owns the descriptors that no frame has taken yet."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.buffer = bytearray()
+        self.fds: list[int] = []
+
+    @staticmethod
+    def encode(payload: bytes, fd_count: int = 0) -> bytes:
+        return len(payload).to_bytes(4, "big") + bytes([fd_count]) + payload
+
+    def feed(self, data: bytes, fds: list[int]) -> None:
+        self.buffer += data
+        self.fds += fds
+
+    def next(self) -> tuple[bytes, list[int]] | None:
+        """The next whole frame. ValueError means that the peer broke the protocol."""
+        if len(self.fds) > 2 * _MAX_FDS:
+            raise ValueError("too many descriptors")
+        if len(self.buffer) < _HEADER:
+            return None
+        size, count = int.from_bytes(self.buffer[:4], "big"), self.buffer[4]
+        if size > self.limit:
+            raise ValueError("oversized frame")
+        if len(self.buffer) < _HEADER + size:
+            return None
+        if count > len(self.fds):
+            raise ValueError("missing descriptors")
+        payload = bytes(self.buffer[_HEADER : _HEADER + size])
+        fds = self.fds[:count]
+        del self.buffer[: _HEADER + size], self.fds[:count]
+        return payload, fds
+
+
+class Channel:
+    """Owns a socket. If that is non-blocking, call `flush` when it is writable and `backlog`."""
+
+    def __init__(self, fd: int, limit: int = 1 << 31) -> None:
+        self.sock = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM, 0, fd)
+        self.fd = fd
+        self.frames = Frames(limit)
+        self.backlog: list[tuple[memoryview, list[int]]] = []
+        self.sender_pid = 0
+
+    def send(self, payload: bytes, fds: list[int] | None = None) -> None:
+        """Queue a frame. The descriptors stay the caller's."""
+        fds = fds or []
+        rest = memoryview(Frames.encode(payload, len(fds)))
+        sent = 0 if self.backlog else self._write(rest, fds)
+        if sent < len(rest):
+            self.backlog.append((rest[sent:], [] if sent else [os.dup(fd) for fd in fds]))
+
+    def flush(self) -> None:
+        while self.backlog:
+            rest, fds = self.backlog[0]
+            sent = self._write(rest, fds)
+            if not sent:
+                return
+            close_all(fds)
+            if sent == len(rest):
+                del self.backlog[0]
+            else:
+                self.backlog[0] = rest[sent:], []
+
+    def _write(self, data: memoryview, fds: list[int]) -> int:
+        try:
+            return self.sock.sendmsg([data], pack_fds(fds))
+        except BlockingIOError:
+            return 0
+        except ConnectionError:
+            # The reading side reports the loss, after the frames that the peer did send.
+            return len(data)
+
+    def read(self) -> bool:
+        """Take in what has arrived, for `frames.next()`. False at the end of the stream."""
+        try:
+            data, fds, pid = receive(self.sock)
+        except BlockingIOError:
+            return True
+        except ConnectionError:
+            return False
+        self.sender_pid = pid or self.sender_pid
+        self.frames.feed(data, fds)
+        return bool(data)
+
+    def close(self) -> None:
+        close_all(self.frames.fds + [fd for _, fds in self.backlog for fd in fds])
+        self.frames.fds, self.backlog = [], []
+        self.sock.close()

@@ -1,0 +1,188 @@
+"""The daemon's handles on what the keeper holds."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import anyio
+from msgspec import Struct, field
+
+from sbxd.backends.launch import Command, PtySource, Streams
+from sbxd.errors import Conflict, InvalidParams, LaunchFailed, SbxdError
+
+if TYPE_CHECKING:
+    from sbxd.keeper.link import Keeper
+
+
+class Exit(Struct, kw_only=True):
+    """How a command ended."""
+
+    returncode: int | None = None  # negative for a signal; None if it was lost or never ran
+    reason: str | None = None  # why sbxd stopped it, or "lost"
+    refusal: tuple[str, str] | None = None  # why it never ran: a kind and a message
+    cpu_secs: float | None = None
+    peak_memory_bytes: int | None = None
+    wall_secs: float = 0.0
+    ended_at: float = field(default_factory=time.time)
+    sizes: dict[str, int] = {}
+    output_error: str | None = None
+
+    def raise_refusal(self) -> None:
+        if self.refusal:
+            kind, text = self.refusal
+            raise _REFUSALS.get(kind, LaunchFailed)(text, _HINTS.get(kind))
+
+
+_REFUSALS: dict[str, type[SbxdError]] = {
+    "cwd": InvalidParams,
+    "stale": Conflict,
+    "stopped": Conflict,
+}
+_HINTS = {
+    "cwd": "pass a cwd that exists inside the sandbox",
+    "stale": "use a new sandbox, which protects the new file",
+    "stopped": "create a new sandbox",
+}
+
+
+def _encoded(words: Iterable[str]) -> list[bytes]:
+    return [os.fsencode(word) for word in words]
+
+
+class Guest:
+    """A launched sandbox."""
+
+    def __init__(self, keeper: Keeper, id: str) -> None:
+        self.keeper = keeper
+        self.id = id
+        self.pid = 0  # on the host
+        self.note = b""
+        self.fds: dict[str, int] = {}  # closed by `forget`
+        self.failure: tuple[str, str] | None = None
+        self.settled = anyio.Event()  # ready, or gone without ever being so
+        self.gone = anyio.Event()
+
+    def hold(self, name: str, fd: int) -> None:
+        """Take over a descriptor. It is in `fds` while the sandbox lives, in any daemon."""
+        if name in self.fds:
+            os.close(self.fds[name])
+        self.fds[name] = fd
+        self.keeper.order("hold", self.id, {name: fd})
+
+    def set_note(self, note: bytes) -> None:
+        """Leave what the next daemon needs. A sandbox without a note ends with this daemon."""
+        self.note = note
+        self.keeper.order("note", self.id, note=note)
+
+    def destroy(self) -> None:
+        self.keeper.order("destroy", self.id)
+
+    def forget(self) -> None:
+        self.keeper.forget(self.id, self.fds)
+
+    def spawn(
+        self,
+        command: Command,
+        streams: Streams,
+        *,
+        pty: PtySource,
+        rlimits: dict[int, tuple[int, int]],
+        timeout: float | None,
+        last: bool,
+        note: bytes,
+    ) -> Job:
+        request = {
+            "argv": _encoded(command.argv),
+            "env": dict(zip(_encoded(command.env), _encoded(command.env.values()), strict=True)),
+            "cwd": os.fsencode(command.cwd),
+            "terminal": command.terminal,
+            "pty": pty,
+            "helper": command.helper,
+            "stop_argv": command.stop_argv and _encoded(command.stop_argv),
+            "rlimits": rlimits,
+            "last": last,
+        }
+        job = Job(self.keeper, command.id, self.id)
+        job.last = last
+        if self.gone.is_set():
+            job.end(Exit(refusal=("stopped", "the sandbox has stopped")))
+            return job
+        self.keeper.order(
+            "spawn",
+            command.id,
+            streams.fds,
+            guest=self.id,
+            request=request,
+            stdin=streams.stdin,
+            keep_stdin=streams.keep_stdin,
+            merge=streams.merge,
+            output_path=streams.output_path,
+            cap=streams.max_output_bytes,
+            timeout=timeout,
+            note=note,
+        )
+        self.keeper.jobs[job.id] = job
+        return job
+
+
+class Job:
+    """A command in a sandbox. Whoever spawned it calls `forget` when done with it."""
+
+    def __init__(self, keeper: Keeper, id: str, guest_id: str) -> None:
+        self.keeper = keeper
+        self.id = id
+        self.guest_id = guest_id
+        self.note = b""
+        self.last = False
+        self.mark: int | None = None  # what sbxd.guest.tree.mark_of gives for its processes
+        self.fds: dict[str, int] = {}  # `terminal` is a PTY's master; closed by `forget`
+        self.sizes: dict[str, int] = {}
+        self.exit: Exit | None = None
+        self.started = anyio.Event()  # or ended without starting
+        self._ended = anyio.Event()
+        self._grew: anyio.Event | None = None
+
+    def grew(self, sizes: dict[str, int]) -> None:
+        self.sizes = sizes
+        if self._grew:
+            self._grew.set()
+            self._grew = None
+
+    def end(self, outcome: Exit) -> None:
+        self.exit = outcome
+        self.grew(outcome.sizes or self.sizes)
+        self.started.set()
+        self._ended.set()
+
+    async def wait(self) -> Exit:
+        await self._ended.wait()
+        assert self.exit
+        return self.exit
+
+    async def more_output(self) -> None:
+        """Wait until `sizes` has changed or the command has ended."""
+        if self.exit:
+            return
+        if not self._grew:
+            self._grew = anyio.Event()
+            self.keeper.order("watch", self.id, seen=sum(self.sizes.values()))
+        await self._grew.wait()
+
+    async def write(self, data: bytes, eof: bool = False) -> bool:
+        """Wait until the command's input has taken `data`. False if that is closed."""
+        return await self.keeper.write(self.id, data, eof)
+
+    def signal(self, number: int) -> None:
+        self.keeper.order("signal", self.id, signal=int(number))
+
+    def stop(self, reason: str = "signal") -> None:
+        """Kill the command's whole tree."""
+        self.keeper.order("stop", self.id, reason=reason)
+
+    def forget(self) -> None:
+        if not self.exit:
+            self.stop()
+        self.keeper.forget(self.id, self.fds)

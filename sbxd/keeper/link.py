@@ -1,0 +1,240 @@
+"""The daemon's connection to the keeper, which it starts if there is none."""
+
+import itertools
+import marshal
+import os
+import socket
+import subprocess
+import sys
+from typing import Any
+
+import anyio
+import msgspec
+import psutil
+import structlog
+from anyio.abc import TaskGroup
+
+from sbxctl import unix
+from sbxd.errors import Conflict, LaunchFailed
+from sbxd.guest.wire import Channel, close_all
+from sbxd.keeper.handles import Exit, Guest, Job
+
+log = structlog.get_logger()
+
+_PROTOCOL = 1
+_PACKAGES = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+# Appended, so that nothing installed beside sbxd can shadow the standard library.
+_BOOT = "import sys; sys.path.append(sys.argv.pop(1)); from sbxd.keeper.main import main; main()"
+
+
+def _is_alive(pid: int) -> bool:
+    try:
+        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error:
+        return False
+
+
+class Keeper:
+    def __init__(self, run_dir: str, log_path: str, tasks: TaskGroup) -> None:
+        self.path = os.path.join(run_dir, "keeper.sock")
+        self.pid = 0
+        self.guests: dict[str, Guest] = {}
+        self.jobs: dict[str, Job] = {}
+        self._log_path = log_path
+        self._tasks = tasks
+        self._channel: Channel | None = None
+        self._child: subprocess.Popen[bytes] | None = None
+        self._connecting = anyio.Lock(fast_acquire=True)
+        self._flushing = False
+        self._dismissed = False
+        self._tickets = itertools.count()
+        self._writes: dict[int, anyio.Event] = {}
+        self._failed_writes: set[int] = set()
+
+    async def connect(self) -> None:
+        """Afterwards `guests` and `jobs` hold whatever an earlier daemon left."""
+        async with self._connecting:
+            # The second try is for a keeper that was just leaving.
+            for _ in range(2):
+                if self._channel:
+                    return
+                greeted = anyio.Event()
+                self._tasks.start_soon(self._listen, self._dial(), greeted)
+                with anyio.CancelScope(shield=True):
+                    await greeted.wait()
+            if not self._channel:
+                raise LaunchFailed("the keeper process did not start", f"see {self._log_path}")
+
+    def _dial(self) -> Channel:
+        try:
+            sock = unix.connect(self.path)
+        except (FileNotFoundError, ConnectionError):
+            with unix.listen(self.path) as listener, open(self._log_path, "ab") as log_file:
+                self._child = subprocess.Popen(
+                    [
+                        sys.executable,
+                        "-ISX",
+                        "utf8",
+                        "-c",
+                        _BOOT,
+                        _PACKAGES,
+                        str(listener.fileno()),
+                    ],
+                    pass_fds=[listener.fileno()],
+                    stdin=subprocess.DEVNULL,
+                    stdout=log_file,
+                    stderr=log_file,
+                    cwd="/",
+                    env={},
+                    start_new_session=True,
+                )
+                sock = unix.connect(self.path)
+        sock.setblocking(False)
+        return Channel(sock.detach())
+
+    def relisten(self) -> None:
+        """Give the keeper a new socket, after its old one was deleted."""
+        with unix.listen(self.path) as listener:
+            self.order("listen", "", {"listener": listener.fileno()})
+
+    async def _listen(self, channel: Channel, greeted: anyio.Event) -> None:
+        try:
+            while True:
+                await anyio.wait_readable(channel.fd)
+                if not channel.read():
+                    break
+                while frame := channel.frames.next():
+                    event = marshal.loads(frame[0])
+                    self._hear(event, dict(zip(event["fds"], frame[1], strict=True)))
+                    if event["event"] == "hello":
+                        self._channel = channel
+                        greeted.set()
+            if not self._dismissed:
+                self._lose_everything()
+        finally:
+            self._channel = None
+            anyio.notify_closing(channel.fd)
+            channel.close()
+            greeted.set()
+
+    def _hear(self, event: dict[str, Any], fds: dict[str, int]) -> None:
+        id = event.get("id", "")
+        guest, job = self.guests.get(id), self.jobs.get(id)
+        match event["event"]:
+            case "hello":
+                if event["protocol"] > _PROTOCOL:
+                    raise Conflict(
+                        "commands from a newer sbxd are still running",
+                        "stop them with that version's `sbxctl daemon stop`",
+                    )
+                self.pid = event["pid"]
+            case "held_guest":
+                guest = self.guests[id] = Guest(self, id)
+                guest.pid, guest.note, guest.fds, fds = event["pid"], event["note"], fds, {}
+                guest.settled.set()
+                if event["gone"]:
+                    guest.gone.set()
+            case "held_job":
+                job = self.jobs[id] = Job(self, id, event["guest"])
+                job.mark, job.note, job.fds, fds = event["mark"], event["note"], fds, {}
+                if job.mark is not None:
+                    job.started.set()
+                if event["outcome"]:
+                    job.end(msgspec.convert(event["outcome"], Exit))
+            case "ready" if guest:
+                guest.pid = event["pid"]
+                guest.settled.set()
+            case "gone" if guest:
+                guest.failure = event["failure"]
+                guest.settled.set()
+                guest.gone.set()
+            case "started" if job:
+                job.mark, job.fds, fds = event["mark"], fds, job.fds
+                job.started.set()
+            case "grew" if job:
+                job.grew(event["sizes"])
+            case "ended" if job:
+                job.end(msgspec.convert(event["outcome"], Exit))
+            case "written" if event["ticket"] in self._writes:
+                if not event["ok"]:
+                    self._failed_writes.add(event["ticket"])
+                self._writes[event["ticket"]].set()
+        close_all(list(fds.values()))
+
+    def _lose_everything(self) -> None:
+        """Guests end their commands and leave when the keeper's end of their socket closes."""
+        if self.guests:
+            log.error("keeper_lost", sandboxes=len(self.guests))
+        if self._child:
+            self._child.poll()
+        for job in self.jobs.values():
+            if not job.exit:
+                job.end(Exit(reason="lost"))
+        for guest in self.guests.values():
+            guest.failure = guest.failure or ("keeper", "the keeper process was killed")
+            guest.settled.set()
+            guest.gone.set()
+        self._failed_writes.update(self._writes)
+        for written in self._writes.values():
+            written.set()
+
+    def order(self, op: str, id: str, fds: dict[str, int] | None = None, **fields: Any) -> None:
+        """Queue an order. Without a keeper there is nothing left that it could apply to."""
+        if channel := self._channel:
+            fds = fds or {}
+            payload = marshal.dumps({"op": op, "id": id, "fds": list(fds), **fields}, 4)
+            channel.send(payload, list(fds.values()))
+            if channel.backlog and not self._flushing:
+                self._flushing = True
+                self._tasks.start_soon(self._flush, channel)
+
+    async def _flush(self, channel: Channel) -> None:
+        try:
+            while channel.backlog:
+                await anyio.wait_writable(channel.fd)
+                channel.flush()
+        except anyio.ClosedResourceError:
+            pass
+        finally:
+            self._flushing = False
+
+    async def launch(self, id: str, **fields: Any) -> Guest:
+        """Start a runtime. Wait for the guest's `settled`, and `forget` it once it is `gone`."""
+        if not self._channel:
+            await self.connect()
+        guest = self.guests[id] = Guest(self, id)
+        self.order("launch", id, **fields)
+        return guest
+
+    async def write(self, id: str, data: bytes, eof: bool) -> bool:
+        if not self._channel:
+            return False
+        ticket = next(self._tickets)
+        self._writes[ticket] = anyio.Event()
+        try:
+            self.order("write", id, data=data, eof=eof, ticket=ticket)
+            await self._writes[ticket].wait()
+            return ticket not in self._failed_writes
+        finally:
+            del self._writes[ticket]
+            self._failed_writes.discard(ticket)
+
+    def forget(self, id: str, fds: dict[str, int]) -> None:
+        close_all(list(fds.values()))
+        fds.clear()
+        if self.guests.pop(id, None) or self.jobs.pop(id, None):
+            self.order("forget", id)
+
+    async def dismiss(self) -> None:
+        """Hang up, and wait for a keeper that holds nothing to leave."""
+        if channel := self._channel:
+            while channel.backlog:
+                await anyio.sleep(0.005)
+            idle = not (self.guests or self.jobs)
+            self._dismissed = True
+            channel.sock.shutdown(socket.SHUT_WR)
+            with anyio.move_on_after(5 if idle else 0):
+                while self._channel or _is_alive(self.pid):
+                    await anyio.sleep(0.002)
+            if self._child:
+                self._child.poll()
