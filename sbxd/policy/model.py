@@ -94,3 +94,4 @@ class Caller(Input, frozen=True):
     ] = None
     cwd: Annotated[str | None, Meta(description="The workspace, if no policy names one.")] = None
     policy_file: Annotated[str | None, Meta(description="A TOML file below `policy`.")] = None
+    backend: Annotated[str | None, Meta(description="The client's SBXD_BACKEND.")] = None

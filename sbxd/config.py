@@ -1,0 +1,86 @@
+"""The config file, and the places that one daemon works in."""
+
+import os
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from sbxctl import places
+from sbxd.errors import InvalidPolicy
+from sbxd.policy import files, values
+from sbxd.policy.filesystem import Private
+from sbxd.policy.model import Duration, Policy, Size
+from sbxd.policy.view import View
+from sbxd.schema import Input
+
+Count = Annotated[int, Meta(ge=1, le=10**9)]
+
+
+class DaemonTable(Input, frozen=True):
+    pool_size: Annotated[int, Meta(ge=0, le=64)] = 2
+    pool_plans: Count = 8
+    pool_idle: Duration = 300
+    max_sandboxes: Count = 256
+    max_records: Count = 10_000
+    max_stored_bytes: Size = 4 << 30
+
+
+class ConfigFile(Input, frozen=True):
+    daemon: DaemonTable = DaemonTable()
+    sandbox: Policy = Policy()
+
+
+def load(view: View, path: str) -> ConfigFile:
+    return files.load(view, path, ConfigFile) if view.exists(path) else ConfigFile()
+
+
+@dataclass(frozen=True)
+class Settings:
+    socket: str
+    state_dir: str
+    config: str
+    pool_size: int
+    pool_plans: int
+    pool_idle: float
+    max_sandboxes: int
+    max_records: int
+    max_stored_bytes: int
+
+    @classmethod
+    def read(cls) -> "Settings":
+        path = places.config_path()
+        table = load(View(), path).daemon
+        key = "pool_idle"
+        try:
+            idle = values.duration(table.pool_idle)
+            key = "max_stored_bytes"
+            stored = values.size(table.max_stored_bytes)
+        except ValueError as error:
+            raise InvalidPolicy(f"{path}: {key}: {error}") from None
+        return cls(
+            socket=places.socket_path(),
+            state_dir=os.path.realpath(places.state_dir()),
+            config=path,
+            pool_size=table.pool_size,
+            pool_plans=table.pool_plans,
+            pool_idle=idle,
+            max_sandboxes=table.max_sandboxes,
+            max_records=table.max_records,
+            max_stored_bytes=stored,
+        )
+
+    @property
+    def run_dir(self) -> str:
+        """The keeper's socket and each sandbox's bundle. The socket's own directory may be /tmp."""
+        return os.path.realpath(self.socket + ".d")
+
+    @property
+    def private(self) -> Private:
+        # The default places too: a daemon there would run anything for a command that reached it.
+        defaults = (
+            os.path.dirname(places.default_socket()),
+            places.default_state_dir(),
+            os.path.dirname(places.default_config()),
+        )
+        return Private((self.socket, self.run_dir, self.state_dir, *defaults), self.config)

@@ -1,0 +1,115 @@
+"""The /etc that sandboxes see: a copy of what every user of this host may read.
+
+A bind mount would show root its own /etc/shadow, and a mask over that is dropped by the kernel
+as soon as the host replaces the file.
+"""
+
+import os
+import shutil
+import stat
+from contextlib import suppress
+
+from sbxd.host import identity
+from sbxd.policy.plan import HOSTNAME
+
+_MAX_FILE = 8 << 20  # beyond this it is a database, not configuration
+_FOLLOWED = ("resolv.conf", "localtime")  # often links to places that a sandbox lacks
+
+
+def _is_public(mode: int) -> bool:
+    needed = stat.S_IROTH | stat.S_IXOTH if stat.S_ISDIR(mode) else stat.S_IROTH
+    return mode & needed == needed
+
+
+def is_mirrored(path: str) -> bool:
+    """Whether a real path below /etc has a copy."""
+    while path != "/etc":
+        found = os.stat(path)
+        if not _is_public(found.st_mode) or found.st_size > _MAX_FILE:
+            return False
+        path = os.path.dirname(path)
+    return True
+
+
+def _generated(source: str) -> dict[str, bytes]:
+    hosts = b"127.0.0.1 localhost\n::1 localhost\n"
+    with suppress(OSError), open(os.path.join(source, "hosts"), "rb") as file:
+        hosts = file.read()
+    user, home = identity.user_name(), identity.home().replace(":", "_")
+    shell = "/bin/bash" if os.path.exists("/bin/bash") else "/bin/sh"
+    texts = {
+        "passwd": f"{user}:x:0:0::{home}:{shell}\nnobody:x:65534:65534::/nonexistent:/bin/false\n",
+        "group": f"{identity.group_name()}:x:0:\nnogroup:x:65534:\n",
+        "nsswitch.conf": "passwd: files\ngroup: files\nhosts: files dns\n",
+        "hostname": f"{HOSTNAME}\n",
+    }
+    files = {name: os.fsencode(text) for name, text in texts.items()}
+    return {**files, "hosts": hosts + f"\n127.0.1.1 {HOSTNAME}\n".encode()}
+
+
+def sync(mirror: str, source: str = "/etc") -> None:
+    """Bring the copy up to date, touching only what changed: running sandboxes share it."""
+    generated = _generated(source)
+    _sync_directory(source, mirror, frozenset(generated))
+    for name, content in generated.items():
+        path = os.path.join(mirror, name)
+        with suppress(OSError), open(path, "rb") as file:
+            if file.read() == content:
+                continue
+        with open(path, "wb") as out:
+            out.write(content)
+
+
+def _remove(path: str) -> None:
+    if os.path.isdir(path) and not os.path.islink(path):
+        shutil.rmtree(path)
+    else:
+        os.unlink(path)
+
+
+def _sync_directory(source: str, mirror: str, generated: frozenset[str] = frozenset()) -> None:
+    os.makedirs(mirror, 0o755, exist_ok=True)
+    stale = {entry.name: entry for entry in os.scandir(mirror) if entry.name not in generated}
+    for entry in list(os.scandir(source)):
+        if entry.name in generated:
+            continue
+        follow = bool(generated) and entry.name in _FOLLOWED and not _leads_to_usr(entry.path)
+        # An entry that vanishes or cannot be read is simply not copied.
+        with suppress(FileNotFoundError, PermissionError):
+            found = entry.stat(follow_symlinks=follow)
+            copy = os.path.join(mirror, entry.name)
+            if _sync_entry(entry.path, found, copy, stale.get(entry.name)):
+                stale.pop(entry.name, None)
+    for entry in stale.values():
+        with suppress(FileNotFoundError):
+            _remove(entry.path)
+
+
+def _leads_to_usr(path: str) -> bool:
+    return os.path.realpath(path).startswith("/usr/")
+
+
+def _sync_entry(path: str, found: os.stat_result, copy: str, old: os.DirEntry[str] | None) -> bool:
+    mode = found.st_mode
+    if not _is_public(mode) or found.st_size > _MAX_FILE:
+        return False
+    had = old.stat(follow_symlinks=False) if old else None
+    if had and stat.S_IFMT(had.st_mode) != stat.S_IFMT(mode):
+        _remove(copy)
+        had = None
+    if stat.S_ISDIR(mode):
+        _sync_directory(path, copy)
+    elif stat.S_ISLNK(mode):
+        target = os.readlink(path)
+        if not had or os.readlink(copy) != target:
+            if had:
+                os.unlink(copy)
+            os.symlink(target, copy)
+    elif not stat.S_ISREG(mode):
+        return False
+    elif not had or (had.st_mtime_ns, had.st_size) != (found.st_mtime_ns, found.st_size):
+        # In place, so that a mask over this file stays mounted.
+        shutil.copyfile(path, copy)
+        os.chmod(copy, stat.S_IMODE(mode) & 0o755 | 0o600)
+        os.utime(copy, ns=(found.st_atime_ns, found.st_mtime_ns))
+    return True

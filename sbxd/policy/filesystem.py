@@ -1,0 +1,216 @@
+"""Deciding what a sandbox sees of the host's files. Every rule works on resolved paths."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sbxd.errors import InvalidPolicy
+from sbxd.host import identity
+from sbxd.policy import git, tables
+from sbxd.policy.layout import Layout
+from sbxd.policy.model import Policy
+from sbxd.policy.plan import Origin, within
+from sbxd.policy.toolchains import Toolchains
+from sbxd.policy.view import View
+
+
+@dataclass(frozen=True)
+class Private:
+    """sbxd's own files, which no policy can show."""
+
+    paths: tuple[str, ...]
+    config: str
+
+
+class Filesystem:
+    def __init__(self, view: View, policy: Policy, private: Private) -> None:
+        self.view = view
+        self.policy = policy
+        self.config = private.config
+        self.home = identity.home()
+        self.layout = Layout(view)
+        self.warnings: list[str] = []
+        self.private = sorted({view.real(path) for path in (*private.paths, private.config)})
+        self.denied = [view.real(path) for path in policy.fs_deny or ()]
+        self.blocked = [view.real(path) for path in policy.blocked_host_paths or ()]
+        self.access = policy.workspace_access or "read-write"
+        self.workspace: str | None = None
+        if policy.workspace and self.access != "none":
+            self.workspace = view.real(policy.workspace)
+        # Where an earlier command may have planted a symlink. The workspace counts even when
+        # this policy has it read-only.
+        writable = [mount.host_path for mount in policy.mounts or () if not mount.read_only]
+        self.untrusted = [view.real(path) for path in (*writable, *(policy.fs_write_allow or ()))]
+        self.untrusted += [self.workspace] if self.workspace else []
+        self.repository = git.Repository()
+
+    def build(self, search_path: str, protected: list[str]) -> None:
+        self._base()
+        self._grants()
+        secrets = self._toolchains(search_path)
+        self._hide(secrets)
+        self._protect(protected)
+        self.layout.pin()
+        if mount := self.layout.without_mount_point():
+            kind = "directory" if mount.is_dir else "file"
+            raise InvalidPolicy(
+                f"{mount.origin}: {mount.target} lies in a host directory that has no such {kind}",
+                f"create the {kind} there first, not as a symlink, or mount somewhere else",
+            )
+
+    def _base(self) -> None:
+        for path in (*tables.SYSTEM, *tables.SYSTEM_FACTS):
+            self._show(path, "system")
+        for path in ("/tmp", "/var/tmp", self.home):
+            self.layout.scratch(path)
+        self.layout.link(self.view.trace(os.path.expanduser("~"))[1])
+        if self.policy.preset in ("baseline", "privileged") and self.view.is_dir(self.home):
+            self.layout.bind(self.home, self.home, "preset", self.policy.preset == "privileged")
+        if self.policy.preset == "baseline":
+            for cache in (f"{self.home}/{name}" for name in tables.CACHES):
+                if self.view.real(cache) == cache and self.view.is_dir(cache):
+                    self.layout.scratch(cache)
+
+    def _show(self, path: str, origin: Origin) -> None:
+        real, links = self.view.trace(path)
+        if self.view.exists(real):
+            self.layout.link(links)
+            if not self.layout.shows(real):
+                self.layout.bind(real, real, origin)
+
+    def _grants(self) -> None:
+        policy, layout = self.policy, self.layout
+        if policy.workspace and self.workspace:
+            self._source(policy.workspace, "workspace")
+            if not self.view.is_dir(self.workspace):
+                raise InvalidPolicy(f"workspace: {self.workspace} is not a directory")
+            if above := [path for path in self.denied if within(self.workspace, path)]:
+                raise InvalidPolicy(
+                    f"the workspace {self.workspace} lies in the denied path {above[0]}",
+                    "deny something narrower, or set workspace_access to none",
+                )
+            layout.bind(self.workspace, self.workspace, "workspace", self.access != "read-only")
+        self.repository = git.inspect(self.view, self.workspace)
+        self.warnings += self.repository.warnings
+        if outside := self.repository.outside:
+            real = self._source(outside, "git")
+            layout.bind(real, real, "git", writable=self.access == "read-write")
+        for path in policy.fs_write_allow or ():
+            real = self._source(path, "fs_write_allow")
+            if not layout.shows(real, writable=True):
+                layout.bind(real, real, "fs_write_allow", writable=True)
+        for path in policy.fs_read_allow or ():
+            real = self._source(path, "fs_read_allow")
+            shown = layout.at(real)
+            # Bound even when the preset shows it, so that it stays when a credential store goes.
+            if not layout.shows(real) or (
+                shown and shown.origin == "preset" and not shown.writable
+            ):
+                layout.bind(real, real, "fs_read_allow")
+        for mount in policy.mounts or ():
+            target = "/" + os.path.normpath(mount.container_path).lstrip("/")
+            source = self._source(mount.host_path, "mounts", target)
+            if target in layout.by_target and layout.by_target[target].origin == "mounts":
+                raise InvalidPolicy(f"mounts: {target} is the target of two mounts", "drop one")
+            layout.bind(source, target, "mounts", not mount.read_only)
+
+    def _source(self, path: str, key: Origin, target: str | None = None) -> str:
+        """Validate a path that the user asked to show, and resolve it."""
+        real, links = self.view.trace(path)
+        shown = path if real == path else f"{path} (really {real})"
+        if blocked := self._blocked_by(real):
+            raise InvalidPolicy(
+                f"{key}: {shown} would expose {blocked}, which may not be mounted",
+                "work in a project directory, or copy what the command needs into one",
+            )
+        if "\n" in real or not self.view.exists(real):
+            raise InvalidPolicy(f"{key}: {shown!r} does not exist", "create it, or leave it out")
+        if any(within(real, path) for path in self.private):
+            raise InvalidPolicy(f"{key}: {shown} is sbxd's own, and no sandbox may see it")
+        for link, _ in links:
+            if any(within(link, root) and not within(real, root) for root in self.untrusted):
+                raise InvalidPolicy(
+                    f"{key}: {link} is a symlink to {real} that a command could have made",
+                    f"name {real} itself if that is what you want",
+                )
+        self._check_target(target or real, key)
+        if target is None:
+            self.layout.link(links)
+        return real
+
+    def _check_target(self, target: str, key: str) -> None:
+        reserved = any(within(target, root) for root in tables.RESERVED)
+        # Below /bin or /lib, a runtime would follow the symlink into /usr.
+        linked = any(
+            within(target, link) for link in self.layout.wanted_links if link in tables.SYSTEM
+        )
+        if reserved or linked or target == "/" or target in tables.SYSTEM:
+            raise InvalidPolicy(
+                f"{key}: {target} is reserved, and nothing may be mounted over it",
+                "choose another path, such as one below /mnt",
+            )
+
+    def _blocked_by(self, real: str) -> str | None:
+        own = real != self.home and within(real, self.home)
+        for blocked in self.blocked if own else [*self.blocked, *tables.BLOCKED]:
+            if within(real, blocked) or within(blocked, real):
+                return blocked
+        return None
+
+    def _toolchains(self, search_path: str) -> list[str]:
+        found = Toolchains(self.view, self.home, self.untrusted)
+        for entry in search_path.split(":") if self.policy.preset != "restricted" else ():
+            found.add_directory(entry)
+        stores = [f"{self.home}/{name}" for name in tables.CREDENTIALS]
+        real_paths = {path: self.view.real(path) for path in found.paths}
+        for path, real in sorted(real_paths.items(), key=lambda item: item[1]):
+            too_wide = any(within(own, real) for own in (self.home, "/tmp", "/var/tmp"))
+            secret = any(within(real, store) for store in stores)
+            if not (too_wide or secret or self._blocked_by(real)):
+                self._show(path, "toolchain")
+        for path in identity.interpreter_paths():
+            self._show(path, "toolchain")
+        return found.secrets + stores
+
+    def _hide(self, secrets: list[str]) -> None:
+        layout = self.layout
+        for path in self.denied:
+            if any(within(path, root) for root in ("/proc", "/dev", "/sys")):
+                raise InvalidPolicy(f"fs_deny: {path} is not the host's in a sandbox", "drop it")
+            if any(within(needed, path) for needed in identity.interpreter_paths()):
+                raise InvalidPolicy(
+                    f"fs_deny: {path} holds the Python that runs every sandbox's first process",
+                    "deny something narrower, or install sbxd with another Python",
+                )
+        unasked: tuple[Origin, ...] = ("toolchain",)
+        unasked += ("preset",) if self.policy.preset == "baseline" else ()
+        shown = [mount.source for mount in layout.mounts if mount.origin in unasked]
+        for path in secrets:
+            if any(within(path, root) for root in shown):
+                layout.hide(path, "credentials", unasked)
+        for path in self.policy.fs_deny or ():
+            self._remove(path, "fs_deny")
+            if layout.is_writable(self.view.real(path)) and not self.view.exists(path):
+                self.warnings.append(f"fs_deny: {path} does not exist, so a command can create it")
+        for path in self.blocked:
+            layout.hide(path, "fs_deny", ("preset",))
+        directory = os.path.dirname(self.config)
+        if directory in self.private and layout.is_writable(directory):
+            with suppress(OSError):
+                os.makedirs(directory, 0o700, exist_ok=True)  # only what exists can be masked
+        for path in (*self.private, self.config):
+            self._remove(path, "sbxd")
+        if not self.view.exists(self.config):
+            layout.forbid(self.config)
+
+    def _remove(self, path: str, origin: Origin) -> None:
+        self.layout.withdraw(self.view.real(path))
+        self.layout.hide(path, origin)
+
+    def _protect(self, policy_files: list[str]) -> None:
+        for path in self.repository.protected:
+            self.layout.protect(path, "git")
+        for path in self.repository.absent:
+            self.layout.forbid(path)
+        for path in policy_files:
+            self.layout.protect(path, "policy_file")

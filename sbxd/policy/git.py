@@ -1,0 +1,151 @@
+"""What git needs in a sandbox, and which of its files would run code on the host if changed."""
+
+import os
+import subprocess
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from sbxd.errors import InvalidPolicy
+from sbxd.host import programs
+from sbxd.policy.plan import within
+from sbxd.policy.view import View
+
+_CARRIED = ("user.name", "user.email", "init.defaultbranch")
+_MAX_DEPTH = 6  # of directories below .git/modules
+
+
+@dataclass
+class Repository:
+    identity: dict[str, str] = field(default_factory=dict)
+    outside: str | None = None  # a git directory beyond the workspace that it provably belongs to
+    protected: list[str] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list)  # must not come to exist
+    warnings: list[str] = field(default_factory=list)
+
+
+def _settings(view: View, git_dir: str | None) -> list[tuple[str, str, str]]:
+    """Every setting as (file, key, value). Git itself resolves conditional includes."""
+    xdg = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    for path in (os.path.expanduser("~/.gitconfig"), f"{xdg}/git/config"):
+        view.lstat(view.real(path), exact=True)
+    git = programs.system("git")
+    if not git:
+        return []
+    # Of the GIT_ variables, these two are the user's; the rest belong to one invocation of git.
+    names = ("HOME", "XDG_CONFIG_HOME", "GIT_CONFIG_GLOBAL", "GIT_CONFIG_SYSTEM")
+    env = {name: os.environ[name] for name in names if name in os.environ}
+    place = [f"--git-dir={git_dir}"] if git_dir else []
+    try:
+        listing = subprocess.run(
+            [git, *place, "config", "--list", "--null", "--show-origin"],
+            env=env,
+            cwd="/",
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=10,
+        ).stdout
+    except subprocess.TimeoutExpired:
+        raise InvalidPolicy(
+            "git could not read its configuration in 10 seconds", "check `git config --list`"
+        ) from None
+    words = os.fsdecode(listing).split("\0")
+    rows = []
+    for origin, entry in zip(words[::2], words[1::2], strict=False):
+        key, _, value = entry.partition("\n")
+        rows.append((os.path.join("/", origin.removeprefix("file:")), key, value))
+        view.lstat(view.real(rows[-1][0]), exact=True)
+    return rows
+
+
+def _pointer(view: View, path: str) -> str:
+    """Where a file such as `.git` or `commondir` points."""
+    target = view.text(path).removeprefix("gitdir:").strip()
+    return view.real(os.path.join(os.path.dirname(path), target)) if target else ""
+
+
+def inspect(view: View, workspace: str | None) -> Repository:
+    repository = Repository()
+    git_dir = ""
+    dot_git = f"{workspace}/.git"
+    if workspace and view.is_file(dot_git):
+        repository.protected.append(dot_git)
+        git_dir = _pointer(view, dot_git)
+    elif workspace and view.is_dir(dot_git):
+        git_dir = dot_git
+    if git_dir and not view.exists(f"{git_dir}/HEAD"):
+        git_dir = ""
+    settings = _settings(view, git_dir or None)
+    repository.identity = {key: value for _, key, value in settings if key in _CARRIED}
+    if not (workspace and git_dir):
+        return repository
+
+    # A command may have written `.git`, so only a directory that points back here is believed.
+    above = os.path.dirname(git_dir)
+    linked = (
+        os.path.basename(above) == "worktrees" and _pointer(view, f"{git_dir}/gitdir") == dot_git
+    )
+    common = os.path.dirname(above) if linked else git_dir
+    trees = [value for _, key, value in settings if key == "core.worktree"]
+    if not within(view.real(common), workspace):
+        if linked or any(view.real(os.path.join(git_dir, tree)) == workspace for tree in trees):
+            repository.outside = common
+        else:
+            repository.warnings.append(
+                f"the git directory {git_dir} does not name this workspace as its work tree, "
+                "so it is not mounted unless you pass it to --write"
+            )
+    _protect_directory(view, repository, common, workspace)
+    for file, key, value in settings:
+        if key == "core.hookspath" and value:
+            path = os.path.join(workspace, os.path.expanduser(value))
+        elif key.startswith("include") and key.endswith(".path") and value:
+            path = os.path.join(os.path.dirname(file), os.path.expanduser(value))
+        else:
+            continue
+        if view.real(path) != workspace:
+            (repository.protected if view.exists(path) else repository.absent).append(path)
+    return repository
+
+
+def _protect_directory(
+    view: View, repository: Repository, git_dir: str, workspace: str, depth: int = 0
+) -> None:
+    if repository.outside or within(git_dir, workspace):
+        with suppress(OSError):
+            os.mkdir(f"{git_dir}/hooks")  # git's own template makes it; a mount needs it
+    # `commondir` would send git to another directory for its config and hooks.
+    repository.absent.append(f"{git_dir}/commondir")
+    _protect_files(view, repository, git_dir, "config", "config.worktree", "hooks")
+    for name in view.names(f"{git_dir}/worktrees"):
+        admin = f"{git_dir}/worktrees/{name}"
+        tree = _pointer(view, f"{admin}/gitdir")
+        if within(tree, workspace) and view.exists(tree):
+            repository.protected.append(tree)
+            _protect_files(view, repository, admin, "commondir", "gitdir", "config.worktree")
+        else:
+            repository.protected.append(admin)  # unseen from here, so git would prune it
+    _protect_modules(view, repository, f"{git_dir}/modules", workspace, depth)
+
+
+def _protect_files(view: View, repository: Repository, directory: str, *names: str) -> None:
+    for name in names:
+        path = f"{directory}/{name}"
+        (repository.protected if view.exists(path) else repository.absent).append(path)
+
+
+def _protect_modules(
+    view: View, repository: Repository, directory: str, workspace: str, depth: int
+) -> None:
+    for name in view.names(directory) if depth < _MAX_DEPTH else ():
+        path = f"{directory}/{name}"
+        if view.real(path) != f"{view.real(directory)}/{name}":
+            continue
+        if not view.is_file(f"{path}/HEAD"):
+            _protect_modules(view, repository, path, workspace, depth + 1)
+            continue
+        _protect_directory(view, repository, path, workspace, depth + 1)
+        for line in view.text(f"{path}/config").splitlines():
+            key, _, value = line.partition("=")
+            pointer = os.path.join(path, value.strip(), ".git")
+            if key.strip() == "worktree" and view.is_file(pointer):
+                repository.protected.append(view.real(pointer))

@@ -1,0 +1,132 @@
+"""Checking each layer of policy (config, file, call) and merging them into one."""
+
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from msgspec.structs import asdict, replace
+
+from sbxd.errors import InvalidPolicy
+from sbxd.policy import capabilities, values
+from sbxd.policy.model import CHOICES, BindMount, Network, Policy
+
+# A higher layer adds to these, so that it cannot lift a restriction by stating another.
+_CUMULATIVE = ("fs_deny", "cap_drop", "blocked_host_paths")
+# A preset stands for these keys in its own layer, and so beats what lower layers allow.
+_PRESETS: dict[str, dict[str, Any]] = {
+    "restricted": {
+        "network": Network("deny"),
+        "cap_drop": ("CAP_ALL",),
+        **dict.fromkeys(("fs_read_allow", "fs_write_allow", "mounts", "publish"), ()),
+        "capabilities_add": (),
+    },
+    "baseline": {"network": Network("inherit")},
+    "privileged": {"network": Network("inherit")},
+}
+
+
+def _each(clean: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda items: tuple(map(clean, items))
+
+
+def _positive(clean: Callable[[Any], float] = lambda number: number) -> Callable[[Any], float]:
+    def check(value: Any) -> float:
+        number = clean(value)
+        if not (0 < number < 1 << 62 and math.isfinite(number)):
+            raise ValueError(f"{value!r} must be more than zero, and finite")
+        return number
+
+    return check
+
+
+def _network(value: str | Network) -> Network:
+    network = Network(value) if isinstance(value, str) else value
+    kind = values.word(network.kind, CHOICES["network"])
+    if bool(network.hosts) != (kind == "allow_hosts"):
+        raise ValueError('kind "allow_hosts" needs `hosts`, and no other kind takes them')
+    if bool(network.name) != (kind == "custom"):
+        raise ValueError('kind "custom" needs `name`, and no other kind takes one')
+    return replace(network, kind=kind)
+
+
+def _mount(mount: BindMount) -> BindMount:
+    return BindMount(
+        values.path(mount.host_path), values.path(mount.container_path), mount.read_only
+    )
+
+
+def _profile(clean: Callable[[str], str]) -> Callable[[str], str]:
+    def check(value: str) -> str:
+        if value.strip().lower() == "unconfined":
+            raise ValueError('"unconfined" is not allowed; leave the key out to get the default')
+        return clean(value)
+
+    return check
+
+
+def _name(value: str) -> str:
+    if not re.fullmatch(r"[\w/][\w.:/@+-]*", value, re.ASCII):
+        raise ValueError(f"{value[:100]!r} is not a valid name")
+    return value
+
+
+_CLEANERS: dict[str, Callable[[Any], Any]] = {
+    **{key: partial(values.word, choices=choices) for key, choices in CHOICES.items()},
+    "workspace": values.path,
+    "fs_read_allow": _each(values.path),
+    "fs_write_allow": _each(values.path),
+    "fs_deny": _each(values.path),
+    "blocked_host_paths": _each(values.path),
+    "mounts": _each(_mount),
+    "network": _network,
+    "publish": _each(lambda port: "{}:{}".format(*values.published(port))),
+    "env": values.environment,
+    "timeout": values.duration,
+    "max_memory_bytes": _positive(values.size),
+    "max_swap_bytes": values.size,
+    "max_output_bytes": _positive(values.size),
+    "cpus": _positive(),
+    "max_cpu_secs": _positive(values.duration),
+    "max_pids": _positive(),
+    "capabilities_add": _each(capabilities.addable),
+    "cap_drop": _each(capabilities.droppable),
+    "seccomp_profile": _profile(values.path),
+    "apparmor_profile": _profile(_name),
+    "image": _name,
+    "setup_command": values.text,
+}
+
+
+def stated(policy: Policy) -> dict[str, Any]:
+    return {key: value for key, value in asdict(policy).items() if value is not None}
+
+
+def clean(policy: Policy, source: str = "") -> Policy:
+    """The same policy with every value in its one canonical form."""
+    cleaned = {}
+    for key, value in stated(policy).items():
+        try:
+            cleaned[key] = _CLEANERS[key](value) if key in _CLEANERS else value
+        except ValueError as error:
+            message, _, hint = str(error).rpartition("; ")
+            where = f"{source}: {key}" if source else key
+            raise InvalidPolicy(f"{where}: {message or hint}", hint if message else None) from None
+    return Policy(**cleaned)
+
+
+def merge(*layers: Policy) -> Policy:
+    """Merge cleaned layers, the weakest first."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in [*_PRESETS.get(layer.preset or "", {}).items(), *stated(layer).items()]:
+            if key in _CUMULATIVE:
+                value = tuple(dict.fromkeys(merged.get(key, ()) + value))
+            elif key == "env":
+                value = {**merged.get(key, {}), **value}
+            elif key in ("container", "ssh") and key in merged:
+                given = {name: item for name, item in asdict(value).items() if item is not None}
+                value = replace(merged[key], **given)
+            merged[key] = value
+    return Policy(**merged)

@@ -1,0 +1,137 @@
+"""Building a sandbox's file tree from grants, then carving the exceptions out of it."""
+
+import os
+from dataclasses import dataclass, field
+
+from sbxd.host import etc
+from sbxd.policy.plan import Guard, Mount, Origin, covering, within
+from sbxd.policy.view import Link, View
+
+
+def _moved(path: str, old: str, new: str) -> str:
+    return new + path[len(old) :]
+
+
+@dataclass
+class Layout:
+    view: View
+    by_target: dict[str, Mount] = field(default_factory=dict)
+    wanted_links: dict[str, str] = field(default_factory=dict)
+    guards: dict[str, Guard] = field(default_factory=dict)
+
+    @property
+    def mounts(self) -> list[Mount]:
+        return [self.by_target[target] for target in sorted(self.by_target)]
+
+    def at(self, path: str) -> Mount | None:
+        while path not in self.by_target and path != "/":
+            path = os.path.dirname(path)
+        return self.by_target.get(path)
+
+    def shows(self, path: str, writable: bool = False) -> bool:
+        """Whether a host path is already there under its own name."""
+        mount = self.at(path)
+        return bool(mount and mount.source == mount.target and mount.writable >= writable)
+
+    def scratch(self, target: str) -> None:
+        self.by_target[target] = Mount("tmpfs", target, "scratch", writable=True)
+
+    def bind(
+        self, source: str, target: str, origin: Origin, writable: bool = False, exact: bool = False
+    ) -> None:
+        identity = self.view.identity(source, exact)
+        self.by_target[target] = Mount(
+            "bind", target, origin, source, writable, self.view.is_dir(source), identity
+        )
+
+    def link(self, links: list[Link]) -> None:
+        self.wanted_links.update(links)
+
+    def links(self) -> tuple[Link, ...]:
+        """The symlinks that lead to granted paths, where no mount brings them along."""
+        return tuple(
+            (path, target)
+            for path, target in sorted(self.wanted_links.items())
+            if not any(within(path, root) for root in ("/etc", "/proc", "/dev"))
+            and not any(within(other, path) for other in self.by_target)
+            and ((mount := self.at(path)) is None or mount.kind == "tmpfs")
+        )
+
+    def exposures(self, path: str) -> list[tuple[str, Mount]]:
+        """Every place where a host path shows, and the mount that shows it."""
+        places = [
+            (_moved(path, mount.source, mount.target), mount)
+            for mount in self.by_target.values()
+            if mount.kind == "bind" and within(path, mount.source)
+        ]
+        return [(place, mount) for place, mount in places if self.at(place) is mount]
+
+    def is_writable(self, path: str) -> bool:
+        return any(mount.writable for _, mount in self.exposures(path))
+
+    def withdraw(self, path: str) -> None:
+        """Drop the mounts of everything at or below a host path."""
+        for mount in self.mounts:
+            if mount.kind == "bind" and within(mount.source, path):
+                del self.by_target[mount.target]
+
+    def hide(self, path: str, origin: Origin, only: tuple[Origin, ...] | None = None) -> None:
+        """Mask a host path wherever it shows, or `only` where mounts of those origins show it."""
+        real = self._trace(path)
+        places = [
+            place for place, mount in self.exposures(real) if only is None or mount.origin in only
+        ]
+        if not (places or within(real, "/etc")) or not self.view.exists(real):
+            return
+        if within(real, "/etc") and etc.is_mirrored(real):
+            places.append(real)
+        # sbxd's own directories change all the time, and it does not replace them.
+        identity = self.view.identity(real, exact=origin != "sbxd" or self.view.is_file(real))
+        for place in places:
+            self.by_target[place] = Mount(
+                "mask", place, origin, is_dir=self.view.is_dir(real), identity=identity
+            )
+
+    def protect(self, path: str, origin: Origin) -> None:
+        """Make a host path read-only wherever it could be written."""
+        real = self._trace(path)
+        for place, mount in self.exposures(real):
+            if mount.writable and self.view.exists(real):
+                self.bind(real, place, origin, exact=True)
+
+    def forbid(self, path: str) -> None:
+        """See to it that no command leaves anything at a host path."""
+        real = self._trace(path)
+        if self.is_writable(real):
+            self.guards[real] = Guard(real)
+
+    def _trace(self, path: str) -> str:
+        real, links = self.view.trace(path)
+        # A symlink cannot be a mount point, so nothing stops a command from repointing it.
+        for link, target in links:
+            if self.is_writable(link):
+                self.guards[link] = Guard(link, target)
+        return real
+
+    def pin(self) -> None:
+        """Turn the directories above each mount or guard into mounts, which cannot be renamed."""
+        guarded = [place for path in self.guards for place, _ in self.exposures(path)]
+        for target in sorted([*self.by_target, *guarded]):
+            parent = os.path.dirname(target)
+            above = covering(self.mounts, parent)
+            while above and above.kind == "bind" and above.writable and parent != above.target:
+                source = _moved(parent, above.target, above.source)
+                if self.view.is_dir(source):
+                    self.bind(source, parent, "pin", writable=True)
+                parent = os.path.dirname(parent)
+
+    def without_mount_point(self) -> Mount | None:
+        """A mount for which a runtime would have to create something in a host directory."""
+        for mount in self.mounts:
+            above = self.at(os.path.dirname(mount.target))
+            if above and above.kind == "bind":
+                point = _moved(mount.target, above.target, above.source)
+                exists = self.view.real(point) == point and self.view.exists(point)
+                if not exists or self.view.is_dir(point) != mount.is_dir:
+                    return mount
+        return None

@@ -1,0 +1,96 @@
+"""From a merged Policy to a Plan."""
+
+from typing import Any
+
+from sbxd.errors import InvalidPolicy
+from sbxd.host import identity
+from sbxd.policy import capabilities, files, layers, values
+from sbxd.policy.filesystem import Filesystem, Private
+from sbxd.policy.model import CHOICES, Network, Policy
+from sbxd.policy.plan import Limits, Plan
+from sbxd.policy.view import View
+
+DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+DEFAULT_MAX_OUTPUT = 256 << 20
+
+# The daemon gives these their effect, whichever backend runs.
+_ALWAYS = (
+    "backend",
+    "workspace",
+    "env",
+    "timeout",
+    "max_output_bytes",
+    "setup_command",
+    "blocked_host_paths",
+    "workspace_access=read-write",
+)
+
+
+def _needs(policy: Policy) -> tuple[str, ...]:
+    needs = []
+    for key, value in layers.stated(policy).items():
+        if key in _ALWAYS or value == ():
+            continue
+        if isinstance(value, Network):
+            key = f"network={value.kind}"
+        elif key in CHOICES or isinstance(value, bool):
+            key = f"{key}={str(value).lower()}"
+        if key not in _ALWAYS:
+            needs.append(key)
+    return tuple(needs)
+
+
+def resolve(
+    view: View,
+    policy: Policy,
+    caller_env: dict[str, str],
+    private: Private,
+    policy_file: str | None = None,
+) -> Plan:
+    if policy.workspace_access in ("read-only", "review") and not policy.workspace:
+        raise InvalidPolicy(
+            f"workspace_access is {policy.workspace_access}, but there is no workspace",
+            "name one with `workspace` or --workspace",
+        )
+    env = dict(policy.env or {})
+    host_env = {"PATH": DEFAULT_PATH, **caller_env}
+    user = identity.user_name()
+    host_env |= {"HOME": identity.home(), "USER": user, "LOGNAME": user}
+    tree = Filesystem(view, policy, private)
+    protected = [path for path in (policy_file, policy.seccomp_profile) if path]
+    tree.build(env.get("PATH", host_env["PATH"]), protected)
+    stated: dict[str, Any] = layers.stated(policy)
+    return Plan(
+        backend=policy.backend or "auto",
+        needs=_needs(policy),
+        preset=policy.preset,
+        user=user,
+        home=tree.home,
+        workspace=tree.workspace,
+        workspace_access=tree.access,
+        mounts=tuple(tree.layout.mounts),
+        links=tree.layout.links(),
+        denied=tuple(tree.denied),
+        private=tuple(tree.private),
+        guards=tuple(tree.layout.guards.values()),
+        git_identity=tuple(tree.repository.identity.items()),
+        network=stated.get("network", Network("deny")),
+        publish=tuple(map(values.published, policy.publish or ())),
+        limits=Limits(**{key: stated.get(key) for key in Limits.__struct_fields__}),
+        demand_enforced=policy.enforcement == "enforced",
+        capabilities=capabilities.effective(policy.capabilities_add or (), policy.cap_drop or ()),
+        subprocesses=policy.preset != "restricted",
+        syscall_policy=policy.syscall_policy or "inherit",
+        seccomp_profile=policy.seccomp_profile and files.read_text(view, policy.seccomp_profile),
+        apparmor_profile=policy.apparmor_profile,
+        read_only_root=policy.read_only_root is not False,
+        image=policy.image,
+        container=policy.container,
+        ssh=policy.ssh,
+        host_env=tuple(sorted(host_env.items())),
+        env=tuple(sorted(env.items())),
+        setup_command=policy.setup_command,
+        timeout=stated.get("timeout"),
+        max_output_bytes=stated.get("max_output_bytes", DEFAULT_MAX_OUTPUT),
+        warnings=tuple(tree.warnings),
+    )

@@ -1,0 +1,33 @@
+"""The well-known paths that policy decisions rest on."""
+
+SYSTEM = (
+    *("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"),
+    *("/nix/store", "/gnu/store", "/snap"),
+)
+# Runtimes size their thread pools from this. The rest of /sys is left out.
+SYSTEM_FACTS = ("/sys/devices/system/cpu",)
+
+BLOCKED = (
+    *("/etc", "/private/etc", "/proc", "/sys", "/dev", "/root", "/boot"),
+    *("/run", "/var/run", "/private/var/run"),
+)
+# Nothing may be mounted at or below these, nor exactly over a system directory.
+RESERVED = ("/proc", "/sys", "/dev", "/etc", "/.sbxd")
+
+# Below the home directory; hidden from the baseline preset and never taken for a toolchain.
+CREDENTIALS = (
+    *(".ssh", ".gnupg", ".password-store", ".pki", ".local/share/keyrings", "Library/Keychains"),
+    *(".aws", ".azure", ".config/gcloud", ".oci", ".kube", ".docker", ".config/containers"),
+    *(".terraform.d", ".terraformrc", ".vault-token", ".config/rclone", ".s3cfg", ".config/op"),
+    *(".netrc", ".git-credentials", ".config/git/credentials", ".config/gh", ".config/glab-cli"),
+    *(".npmrc", ".yarnrc", ".yarnrc.yml", ".pypirc", ".pip", ".config/pip", ".config/pypoetry"),
+    *(".cargo/credentials", ".cargo/credentials.toml", ".gem/credentials", ".condarc"),
+    *(".m2/settings.xml", ".gradle/gradle.properties", ".pgpass", ".my.cnf", ".env"),
+    *(".cache/huggingface/token", ".claude", ".claude.json", ".codex", ".gemini"),
+    *(".mozilla", ".config/google-chrome", ".config/chromium", ".Xauthority"),
+    *(".bash_history", ".zsh_history", ".python_history"),
+)
+# Below the home directory; the baseline preset puts an empty writable one over each.
+CACHES = (".cache", ".npm")
+# Below a toolchain's root.
+TOOLCHAIN_CREDENTIALS = ("etc/npmrc", "pip.conf", ".condarc", "credentials.toml", ".env")

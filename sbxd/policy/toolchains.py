@@ -1,0 +1,131 @@
+"""What the programs on a PATH need in order to run, and no more of the directories around them."""
+
+import os
+import re
+from functools import lru_cache
+
+from sbxd.policy import tables
+from sbxd.policy.plan import within
+from sbxd.policy.view import View
+
+# Version managers, whose shims reach anywhere in their own directory.
+_MANAGER = re.compile(
+    r".*?/(\.(pyenv|rbenv|nodenv|goenv|jenv|nvm|rvm|asdf|volta|sdkman|ghcup|opam|linuxbrew)"
+    r"|share/(mise|fnm))(?=/|$)|/opt/[^/]+"
+)
+# What else a directory's programs read, by the directory's name and relative to home.
+_COMPANIONS = {
+    ".cargo": (".rustup",),
+    ".asdf": (".tool-versions",),
+    "mise": (".tool-versions",),
+}
+# A directory with one of these is a toolchain and nothing else.
+_MARKS = ("pyvenv.cfg", "conda-meta", "release", "pkg/tool")
+_SIBLINGS = ("lib", "lib64", "libexec", "include")
+
+
+def _is_system(path: str) -> bool:
+    return any(within(path, root) for root in tables.SYSTEM)
+
+
+@lru_cache(maxsize=256)
+def _outward_links(directory: str, version: tuple[int, ...]) -> tuple[str, ...]:
+    """The symlinks in a directory that lead to programs elsewhere. `version` keys the cache."""
+    try:
+        links = [entry.path for entry in os.scandir(directory) if entry.is_symlink()]
+        # Most are a bare name beside the link, which saves resolving hundreds in /usr/bin.
+        targets = {link: os.path.realpath(link) for link in links if "/" in os.readlink(link)}
+    except OSError:
+        return ()
+    return tuple(
+        link
+        for link, target in sorted(targets.items())
+        if not _is_system(target) and os.path.isfile(target) and os.access(target, os.X_OK)
+    )
+
+
+class Toolchains:
+    """Collects `paths` to show read-only, and `secrets` among them to hide."""
+
+    def __init__(self, view: View, home: str, untrusted: list[str]) -> None:
+        self.view = view
+        self.home = home
+        self.untrusted = untrusted  # where commands write, so that nothing found there is believed
+        self.paths: list[str] = []
+        self.secrets: list[str] = []
+        self._visited: set[str] = set()
+
+    def _is_untrusted(self, path: str) -> bool:
+        return any(within(path, root) for root in self.untrusted)
+
+    def add_directory(self, entry: str) -> None:
+        # WSL puts Windows directories on PATH, and their programs cannot run in a sandbox.
+        if not entry.startswith("/") or re.match("/mnt/[a-z]/", entry):
+            return
+        real, links = self.view.trace(entry)
+        if any(self._is_untrusted(path) for path in (real, *(link for link, _ in links))):
+            self._add_base_python(os.path.dirname(real))
+        elif self.view.is_dir(real) and real not in self._visited:
+            self._visited.add(real)
+            self._add_bin(real)
+            self.paths.append(entry)
+            for link in _outward_links(real, self.view.identity(real, exact=True)):
+                self._add_program(link)
+
+    def _add_program(self, link: str) -> None:
+        real, links = self.view.trace(link)
+        if any(self._is_untrusted(path) for path in (real, *(link for link, _ in links))):
+            return
+        directory = os.path.dirname(real)
+        if os.path.basename(directory) == "bin" or _MANAGER.match(directory):
+            self._add_bin(directory)
+        self.paths.append(link)
+
+    def _add_bin(self, directory: str) -> None:
+        if _is_system(directory):
+            return
+        prefix = os.path.dirname(directory)
+        shared = within(self.home, prefix) or prefix == f"{self.home}/.local"
+        if manager := _MANAGER.match(directory):
+            root = manager[0]
+            self.paths.append(root)
+        elif not shared and any(self.view.exists(f"{prefix}/{mark}") for mark in _MARKS):
+            root = prefix
+            self.paths.append(root)
+        else:
+            root = prefix
+            self.paths.append(directory)
+            if os.path.basename(directory) in ("bin", "sbin"):
+                names = _SIBLINGS if shared else (*_SIBLINGS, "share")
+                self.paths += [f"{prefix}/{name}" for name in names]
+        self.paths += [
+            f"{self.home}/{name}" for name in _COMPANIONS.get(os.path.basename(root), ())
+        ]
+        if root in self.paths:
+            self.secrets += [
+                f"{place}/{name}"
+                for place in (root, prefix)
+                for name in tables.TOOLCHAIN_CREDENTIALS
+            ]
+        self._add_base_python(prefix)
+
+    def _add_base_python(self, venv: str) -> None:
+        """A command may have written pyvenv.cfg, so it counts only if it names a real Python."""
+        if not self.view.exists(f"{venv}/pyvenv.cfg"):
+            return
+        found = re.search(r"^home\s*=\s*(/.*?)\s*$", self.view.text(f"{venv}/pyvenv.cfg"), re.M)
+        if not found:
+            return
+        named = os.path.dirname(os.path.normpath(found[1]))
+        for prefix in (
+            named,
+            os.path.dirname(os.path.dirname(self.view.real(f"{venv}/bin/python"))),
+        ):
+            real = self.view.real(prefix)
+            if _is_system(real) or real == "/" or self._is_untrusted(real):
+                continue
+            libraries = [
+                name for name in self.view.names(f"{real}/lib") if name.startswith("python")
+            ]
+            if any(self.view.is_file(f"{real}/lib/{name}/os.py") for name in libraries):
+                self.paths += [f"{prefix}/{name}" for name in ("bin", "lib", "include")]
