@@ -9,11 +9,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import anyio
+
+from sbxd.backends import starter
 from sbxd.backends.kit import Kit
 from sbxd.backends.launch import Enforcement, Launch, PtySource, Site
 from sbxd.backends.sandbox import Sandbox
-from sbxd.errors import NotSupported
-from sbxd.keeper.link import Guest, Keeper
+from sbxd.errors import BackendUnavailable, LaunchFailed, NotSupported
+from sbxd.host import diagnosis
+from sbxd.keeper.handles import Guest
+from sbxd.keeper.link import Keeper
 from sbxd.policy.plan import Plan
 
 LIMIT_KEYS = frozenset(
@@ -69,6 +74,14 @@ class Backend(ABC):
     def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
         """`filesystem`, `network` and `syscalls`, and each limit that the runtime itself sets."""
 
+    def choose(self) -> "Backend":
+        """The backend that does the work after a probe, if this name stands for several."""
+        return self
+
+    def warnings(self, plan: Plan) -> list[str]:
+        """What to tell the caller of a command that is about to run."""
+        return []
+
     def describe(self, site: Site) -> dict[str, Any]:
         """What `inspect` shows beside the Launch."""
         return {}
@@ -77,9 +90,23 @@ class Backend(ABC):
         """What `daemon.status` shows of this backend."""
         return {}
 
+    async def trial(self, plan: Plan) -> None:
+        """For `probe`: launch a sandbox, run a command in it and remove it."""
+        with anyio.CancelScope(shield=True):
+            site = starter.new_site(self.host.run_dir, plan)
+            try:
+                sandbox = await self.start(site)
+                await starter.try_out(sandbox)
+            except LaunchFailed as failure:
+                fix = diagnosis.likely_fix(failure.message) or failure.hint
+                raise BackendUnavailable(failure.message, fix) from None
+            finally:
+                await self.clean(site)
+                await starter.remove_directory(site.directory)
+
     async def start(self, site: Site) -> Sandbox:
         """Launch a sandbox and wait until it can take a command."""
-        guest = await self.host.keeper.launch(site, self.launch(site))
+        guest = await starter.start(self.host.keeper, self.name, site, self.launch(site))
         return self.attach(site, guest)
 
     def attach(self, site: Site, guest: Guest) -> Sandbox:

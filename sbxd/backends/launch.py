@@ -20,6 +20,7 @@ class Site:
     agent: str | None = None
     one_shot: bool = True
     terminal: bool = False  # a one-shot sandbox for a terminal run
+    by_hand: bool = False  # in the foreground, with sbxd.guest.by_hand in place of the guest
     cgroup: str | None = None  # a cgroup directory that the runtime joins before it runs
     # Arguments of mount(8), run in a private user and mount namespace around the runtime.
     premounts: list[list[str]] = field(default_factory=list)
@@ -39,6 +40,7 @@ class Launch:
     # Made below the site's directory first: bytes are a file, text a symlink, None a directory.
     files: dict[str, bytes | str | None] = field(default_factory=dict)
     descriptors: dict[int, str] = field(default_factory=dict)  # some of those files, opened
+    premounts: list[list[str]] = field(default_factory=list)  # after the site's own
     control_fd: int = 3  # where the runtime finds the guest's socket
     console_socket: str | None = None  # a name in the directory, where the runtime sends a PTY
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from sbxd.backends import kit
 from sbxd.backends.launch import Command, Site, Streams
-from sbxd.keeper.link import Exit, Guest, Job
+from sbxd.keeper.handles import Exit, Guest, Job
 from sbxd.policy.plan import Plan
 
 if TYPE_CHECKING:
     from sbxd.backends.base import Backend
+
+_SHELL = "/bin/bash" if os.path.exists("/bin/bash") else "/bin/sh"
 
 
 class Sandbox:
@@ -18,8 +22,9 @@ class Sandbox:
         self.backend = backend
         self.site = site
         self.guest = guest
-        # A warm sandbox was built from a Plan without per-command parts; its claimer sets this.
+        # A sandbox is built from a Plan without its per-command parts. A claim sets these.
         self.plan: Plan = site.plan
+        self.policy: dict[str, Any] = {}
 
     @property
     def id(self) -> str:
@@ -29,13 +34,21 @@ class Sandbox:
         """The variables that a command has before any are declared."""
         return dict(self.plan.host_env)
 
+    def cwd(self, asked: str | None) -> str:
+        """Where a command starts. A relative path counts from the workspace."""
+        return os.path.join(self.plan.cwd, asked) if asked else self.plan.cwd
+
+    def shell_argv(self, text: str) -> list[str]:
+        """Shell text runs in bash where there is one, as that is what people and models write."""
+        return [_SHELL, "-c", text]
+
     def translate(self, command: Command) -> Command:
         """What the guest must run so that `command` runs in this sandbox."""
         return command
 
     def helper_argv(self, module: str, *args: str) -> list[str]:
         """Run `main()` of a module in sbxd.guest inside this sandbox."""
-        return self.backend.host.kit.argv(module, *args)
+        return kit.argv(self.backend.host.kit.code, module, *args)
 
     def file_argv(self, operation: str, *args: str) -> list[str]:
         """A command that does one file operation. sbxd.guest.files defines them."""
@@ -58,7 +71,7 @@ class Sandbox:
         return self.guest.spawn(
             self.translate(replace(command, env=env)),
             streams,
-            pty="console" if "console" in self.guest.fds else self.backend.pty,
+            pty="console" if last and "console" in self.guest.fds else self.backend.pty,
             rlimits={} if command.helper else self.site.rlimits,
             timeout=timeout,
             last=last,

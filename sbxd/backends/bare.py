@@ -1,0 +1,65 @@
+"""No isolation at all: the guest runs on the host. It must be asked for twice."""
+
+import os
+import time
+
+import structlog
+
+from sbxd.backends import kit
+from sbxd.backends.base import Backend, Host
+from sbxd.backends.launch import Enforcement, Launch, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import BackendUnavailable
+from sbxd.policy.plan import Plan
+
+log = structlog.get_logger()
+
+OPT_IN = "SBXD_ALLOW_NO_SANDBOX"
+_WARN_SECS = 60
+
+
+def allowed() -> bool:
+    return os.environ.get(OPT_IN, "").lower() in ("1", "true")
+
+
+def host_launch(host: Host) -> Launch:
+    """A guest that runs straight on the host."""
+    return Launch(argv=kit.argv(host.kit.code, "main", "3"), guest={})
+
+
+class BareSandbox(Sandbox):
+    def cwd(self, asked: str | None) -> str:
+        """An account without a home directory has only a stand-in's name for one."""
+        cwd = super().cwd(asked)
+        return cwd if asked or os.path.isdir(cwd) else "/"
+
+
+class Bare(Backend):
+    name = "none"
+    honours = frozenset({"network=inherit"})
+    sandbox_class = BareSandbox
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._warned = -float("inf")
+
+    async def probe(self, plan: Plan) -> None:
+        if not allowed():
+            raise BackendUnavailable(
+                f"the {self.name} backend isolates nothing, and the daemon has not allowed it",
+                f"run `{OPT_IN}=1 sbxctl daemon restart`",
+            )
+        await self.trial(plan)
+
+    def launch(self, site: Site) -> Launch:
+        return host_launch(self.host)
+
+    def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
+        return {"filesystem": "none", "network": "none", "syscalls": "none"}
+
+    def warnings(self, plan: Plan) -> list[str]:
+        if time.monotonic() - self._warned < _WARN_SECS:
+            return []
+        self._warned = time.monotonic()
+        log.warning("running_without_a_sandbox", backend=self.name)
+        return [f"running without a sandbox (backend {self.name})"]

@@ -1,0 +1,53 @@
+"""Writing out a launch, so that a person can repeat it without the daemon."""
+
+import marshal
+import os
+import shlex
+from dataclasses import replace
+
+from sbxd.backends import starter
+from sbxd.backends.base import Backend
+from sbxd.backends.launch import Site
+from sbxd.backends.namespaced import Namespaced
+from sbxd.errors import InvalidParams, NotSupported
+from sbxd.keeper.handles import Guest
+
+_SCRIPT = """\
+#!/bin/sh
+# Usage: run COMMAND [ARG]...
+# The sandbox that sbxd would build, without its timeout, its limits or the policy's `env`.
+cd {directory} || exit 125
+{{ cat settings; printf '%s\\0' "$@"; }} > request
+exec {launch} {redirections}
+"""
+
+
+def export(backend: Backend, site: Site) -> None:
+    """Fill the site's directory, which must not exist yet."""
+    plan = site.plan
+    # The daemon itself supplies these, and the script would be more permissive without it.
+    served = plan.workspace_access == "review" or plan.network.kind == "allow_hosts"
+    if not isinstance(backend, Namespaced) or served:
+        raise NotSupported(
+            "only a Linux runtime's sandbox, without review or an allowlist, can be exported",
+            "leave out `export` to see the arguments",
+        )
+    try:
+        os.mkdir(site.directory, 0o700)
+    except OSError as error:
+        raise InvalidParams(
+            f"cannot create {site.directory}: {error.strerror}", "name a new directory"
+        ) from None
+    site = replace(site, by_hand=True)
+    launch = backend.launch(site)
+    env = backend.attach(site, Guest(backend.host.keeper, site.id)).base_env()
+    descriptors = {launch.control_fd: "request", **launch.descriptors}
+    script = _SCRIPT.format(
+        directory=shlex.quote(site.directory),
+        launch=shlex.join(starter.full_argv(site, launch)),
+        redirections=" ".join(f"{fd}<{name}" for fd, name in descriptors.items()),
+    )
+    settings = marshal.dumps((launch.guest, env, plan.cwd))
+    files = {**launch.files, "settings": settings, "run": os.fsencode(script)}
+    starter.write_files(site.directory, files)
+    os.chmod(os.path.join(site.directory, "run"), 0o700)

@@ -1,0 +1,129 @@
+"""What the Linux runtimes have in common: they show a Plan's tree with the guest as PID 1."""
+
+import os
+import sys
+from abc import abstractmethod
+from typing import Any
+
+from sbxd.backends import kit, seccomp
+from sbxd.backends.base import Backend, Host
+from sbxd.backends.launch import Enforcement, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import BackendUnavailable
+from sbxd.policy.plan import SBXD_DIR, Mount, Plan, covering
+
+CODE_DIR = f"{SBXD_DIR}/code"
+_GITCONFIG = f"{SBXD_DIR}/gitconfig"
+
+MASKED_PATHS = (
+    *("/proc/acpi", "/proc/asound", "/proc/kcore", "/proc/keys", "/proc/latency_stats"),
+    *("/proc/timer_list", "/proc/sched_debug", "/proc/scsi", "/sys/firmware"),
+    # Guarded by their owner alone, which a sandbox started by root is.
+    *("/proc/kpagecount", "/proc/kpageflags", "/proc/kpagecgroup", "/proc/slabinfo"),
+    *("/proc/vmallocinfo", "/proc/pagetypeinfo"),
+)
+READ_ONLY_PATHS = ("/proc/bus", "/proc/fs", "/proc/irq", "/proc/sys", "/proc/sysrq-trigger")
+
+
+class NamespacedSandbox(Sandbox):
+    def base_env(self) -> dict[str, str]:
+        return {
+            **super().base_env(),
+            "GIT_CONFIG_SYSTEM": _GITCONFIG,
+            # As uid 0, tar would try to restore owners that do not exist in here.
+            "TAR_OPTIONS": "--no-same-owner",
+        }
+
+    def helper_argv(self, module: str, *args: str) -> list[str]:
+        return kit.argv(CODE_DIR, module, *args)
+
+
+class Namespaced(Backend):
+    honours = frozenset(
+        {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "capabilities_add", "cap_drop"}
+        | {"preset=restricted", "preset=baseline", "preset=privileged"}
+        | {"workspace_access=read-only", "workspace_access=none"}
+        | {"network=deny", "network=inherit", "syscall_policy=inherit"}
+        | {"read_only_root=true", "read_only_root=false"}
+    )
+    sandbox_class = NamespacedSandbox
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self.program = ""
+        # Inside, uid 0 is then the host's root, and owns the host's /proc entries and devices.
+        self.as_root = os.geteuid() == 0
+
+    @abstractmethod
+    def candidates(self) -> list[str]:
+        """The installed programs to try, best first."""
+
+    @property
+    def install_hint(self) -> str:
+        return f"install the {self.name} package"
+
+    async def probe(self, plan: Plan) -> None:
+        if sys.platform != "linux":
+            raise BackendUnavailable(f"{self.name} needs Linux")
+        failure = BackendUnavailable(f"{self.name} is not installed", self.install_hint)
+        for program in self.candidates():
+            self.program = program
+            try:
+                return await self.trial(plan)
+            except BackendUnavailable as error:
+                failure = error
+        self.program = ""
+        raise failure
+
+    def status(self) -> dict[str, Any]:
+        return {"program": self.program} if self.program else {}
+
+    def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
+        network: Enforcement = "none" if plan.network.kind == "inherit" else "enforced"
+        return {"filesystem": "enforced", "network": network, "syscalls": "enforced"}
+
+    def mounts(self, site: Site) -> list[Mount]:
+        """The Plan's mounts and sbxd's own. Only a directory's mask is still of kind `mask`."""
+        own = {
+            "/etc": self.host.kit.etc,
+            CODE_DIR: self.host.kit.code,
+            _GITCONFIG: os.path.join(site.directory, "gitconfig"),
+        }
+        mounts = [
+            Mount("bind", target, "sbxd", source, is_dir=target != _GITCONFIG)
+            for target, source in own.items()
+        ]
+        for mount in site.plan.mounts:
+            if mount.kind == "mask" and not mount.is_dir:
+                # Tools look for their credentials unasked, and give up on one they cannot read.
+                quiet = mount.origin == "credentials"
+                source = self.host.kit.empty_file if quiet else self.host.kit.locked_file
+                mount = Mount("bind", mount.target, mount.origin, source, is_dir=False)
+            mounts.append(mount)
+        return mounts
+
+    def files(self, site: Site) -> dict[str, bytes | str | None]:
+        lines = ["[include]", "path = /etc/gitconfig"]
+        for key, value in site.plan.git_identity:
+            section, name = key.split(".")
+            quoted = value.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+            lines += [f"[{section}]", f'{name} = "{quoted}"']
+        return {"gitconfig": "\n".join([*lines, ""]).encode()}
+
+    def root_links(self, plan: Plan) -> list[tuple[str, str]]:
+        """The symlinks in the root itself. The guest makes those in private directories."""
+        return [link for link in plan.links if not covering(plan.mounts, link[0])]
+
+    def guest_argv(self, site: Site, control_fd: int = 3) -> list[str]:
+        return kit.argv(CODE_DIR, "by_hand" if site.by_hand else "main", str(control_fd))
+
+    def guest_settings(self, site: Site) -> dict[str, Any]:
+        plan = site.plan
+        binds = [mount for mount in plan.mounts if mount.kind == "bind" and mount.identity]
+        carved = ("git", "policy_file", "fs_deny", "credentials", "sbxd")
+        return {
+            "links": [link for link in plan.links if covering(plan.mounts, link[0])],
+            "expect": [(mount.target, *mount.identity[:2]) for mount in binds],
+            "protected": [m.target for m in plan.mounts if m.origin in carved and not m.writable],
+            "filters": seccomp.command_filters(plan),
+        }

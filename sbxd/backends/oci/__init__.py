@@ -1,0 +1,1 @@
+"""Runtimes that take an OCI bundle."""

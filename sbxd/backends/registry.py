@@ -1,0 +1,76 @@
+"""Choosing a backend. A probe's success is remembered; a failure is tried again."""
+
+import sys
+from collections.abc import Awaitable, Callable
+
+import anyio
+import structlog
+
+from sbxd.backends import bare
+from sbxd.backends.base import Backend, Host
+from sbxd.backends.bwrap import Bwrap
+from sbxd.backends.oci.runtimes import Crun, Runc
+from sbxd.errors import BackendUnavailable, NotSupported
+from sbxd.policy.plan import Plan
+
+log = structlog.get_logger()
+
+_CLASSES: tuple[type[Backend], ...] = (Crun, Runc, Bwrap, bare.Bare)
+_AUTO = ("seatbelt",) if sys.platform == "darwin" else ("crun", "runc", "bwrap")
+
+
+class Backends:
+    def __init__(self, host: Host, default_plan: Callable[[], Awaitable[Plan]]) -> None:
+        self.host = host
+        self.by_name = {backend.name: backend for backend in (kind(host) for kind in _CLASSES)}
+        self.working: set[str] = set()
+        self.auto: Backend | None = None
+        self._default_plan = default_plan
+        self._locks = {name: anyio.Lock() for name in self.by_name}
+
+    def named(self, name: str) -> Backend:
+        if name not in self.by_name:
+            raise NotSupported(f"this release has no {name} backend", "run `sbxctl doctor`")
+        return self.by_name[name]
+
+    async def probed(self, name: str) -> Backend:
+        backend = self.named(name)
+        if name not in self.working:
+            async with self._locks[name]:
+                if name not in self.working:
+                    await self.host.kit.ready()
+                    await backend.probe(await self._default_plan())
+                    self.working.add(name)
+                    log.info("backend_works", backend=name, **backend.status())
+        return backend.choose()
+
+    def doubt(self, backend: Backend) -> None:
+        """A launch failed. The runtime may have been removed, so probe before the next one."""
+        self.working.discard(backend.name)
+        if self.auto is backend:
+            self.auto = None
+
+    async def select(self, plan: Plan) -> Backend:
+        """A working backend that honours the Plan. One that is named never falls back."""
+        if plan.backend == "auto":
+            backend = self.auto or await self.first_working()
+        else:
+            backend = await self.probed(plan.backend)
+        backend.check(plan)
+        return backend
+
+    async def first_working(self) -> Backend:
+        failures = []
+        for name in _AUTO:
+            try:
+                self.auto = await self.probed(name)
+            except BackendUnavailable as failure:
+                failures.append(failure)
+            else:
+                return self.auto
+        if bare.allowed():
+            return await self.probed("none")  # not remembered: a runtime may yet be installed
+        raise BackendUnavailable(
+            "no sandbox backend works here: " + "; ".join(failure.message for failure in failures),
+            failures[-1].hint,
+        )

@@ -1,0 +1,153 @@
+"""Carrying out a Launch: its directory, its files, the runtime and the wait for the guest."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shlex
+import shutil
+import socket
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any
+
+import anyio
+import anyio.to_thread
+
+from sbxctl import unix
+from sbxd.backends.launch import Command, Launch, Site, Streams
+from sbxd.errors import LaunchFailed, NotSupported
+from sbxd.guest.wire import close_all
+from sbxd.host import programs
+from sbxd.keeper.handles import Guest
+from sbxd.keeper.link import Keeper
+from sbxd.policy.plan import Plan
+
+if TYPE_CHECKING:
+    from sbxd.backends.sandbox import Sandbox
+
+_LOG_TAIL = 1000
+_TRIAL_SECS = 30
+
+
+class Stale(LaunchFailed):
+    """The host changed between planning and mounting. Planning again mends it."""
+
+
+def new_id(prefix: str) -> str:
+    return prefix + secrets.token_hex(6)
+
+
+def new_site(run_dir: str, plan: Plan, **fields: Any) -> Site:
+    id = new_id("s")
+    site = Site(id, plan, os.path.join(run_dir, "sandboxes", id), **fields)
+    os.makedirs(site.directory, 0o700)
+    return site
+
+
+async def remove_directory(path: str) -> None:
+    def remove() -> None:
+        shutil.rmtree(path, ignore_errors=True)
+        if os.path.lexists(path):  # a writable root may hold directories without permissions
+            for parent, names, _ in os.walk(path):
+                for child in (os.path.join(parent, name) for name in names):
+                    with suppress(OSError):
+                        if not os.path.islink(child):
+                            os.chmod(child, 0o700)
+            shutil.rmtree(path, ignore_errors=True)
+
+    await anyio.to_thread.run_sync(remove)
+
+
+def _utility(name: str) -> str:
+    if path := programs.system(name):
+        return path
+    raise NotSupported(f"`{name}` is not installed", "install the util-linux and mount packages")
+
+
+def full_argv(site: Site, launch: Launch) -> list[str]:
+    """The runtime's command line, behind whatever must happen in its process first."""
+    argv = launch.argv
+    if premounts := site.premounts + launch.premounts:
+        steps = [shlex.join([_utility("mount"), "-n", *args]) for args in premounts]
+        script = " && ".join([*steps, 'exec "$@"'])
+        argv = [_utility("unshare"), "-Urm", "/bin/sh", "-c", script, "sh", *argv]
+    if site.cgroup:
+        script = 'echo $$ > "$0/cgroup.procs" && exec "$@"'
+        argv = ["/bin/sh", "-c", script, site.cgroup, *argv]
+    return argv
+
+
+def write_files(directory: str, files: dict[str, bytes | str | None]) -> None:
+    for name, content in files.items():
+        path = os.path.join(directory, name)
+        os.makedirs(path if content is None else os.path.dirname(path), 0o755, exist_ok=True)
+        if isinstance(content, str):
+            os.symlink(content, path)
+        elif content is not None:
+            with open(path, "wb") as file:
+                file.write(content)
+
+
+def _log_tail(site: Site) -> str:
+    with suppress(OSError), open(os.path.join(site.directory, "log"), "rb") as file:
+        file.seek(max(0, os.fstat(file.fileno()).st_size - _LOG_TAIL))
+        return " ".join(file.read(_LOG_TAIL).decode(errors="replace").split())
+    return ""
+
+
+def _receive_console(listener: socket.socket, guest: Guest) -> None:
+    """The runtime sent it before the guest ran, so it is there or it never will be."""
+    listener.setblocking(False)
+    with suppress(OSError), listener.accept()[0] as connection:
+        connection.setblocking(False)
+        fds = socket.recv_fds(connection, 4096, 1)[1]
+        if fds and os.isatty(fds[0]):
+            os.set_inheritable(fds[0], False)
+            guest.hold("console", fds.pop())
+        close_all(fds)
+
+
+async def start(keeper: Keeper, backend: str, site: Site, launch: Launch) -> Guest:
+    write_files(site.directory, launch.files)
+    with ExitStack() as stack:
+        console = None
+        if launch.console_socket:
+            path = os.path.join(site.directory, launch.console_socket)
+            console = stack.enter_context(unix.listen(path))
+        guest = await keeper.launch(
+            site.id,
+            argv=full_argv(site, launch),
+            env=launch.env,
+            directory=site.directory,
+            descriptors=launch.descriptors,
+            control_fd=launch.control_fd,
+            settings=launch.guest,
+        )
+        await guest.settled.wait()
+        if console and not guest.gone.is_set():
+            _receive_console(console, guest)
+    if not guest.gone.is_set() and (not console or "console" in guest.fds):
+        return guest
+    guest.destroy()
+    await guest.gone.wait()
+    guest.forget()
+    kind, text = guest.failure or ("", "")
+    reason = "; ".join(filter(None, (text, _log_tail(site)))) or "it ended without a message"
+    failure = Stale if kind == "stale" else LaunchFailed
+    raise failure(f"{backend} could not start a sandbox: {reason}", "run `sbxctl doctor`")
+
+
+async def try_out(sandbox: Sandbox) -> None:
+    """Run one command, which also ends the sandbox."""
+    command = Command(new_id("h"), ["/bin/sh", "-c", "exit 7"])
+    job = await sandbox.spawn(command, Streams(), timeout=_TRIAL_SECS, last=True)
+    outcome = await job.wait()
+    job.forget()
+    await sandbox.guest.gone.wait()
+    sandbox.guest.forget()
+    if outcome.returncode != 7:
+        detail = outcome.refusal[1] if outcome.refusal else outcome.reason or outcome.returncode
+        raise LaunchFailed(
+            f"{sandbox.backend.name} started a sandbox in which a shell did not run ({detail})",
+            "run `sbxctl doctor`",
+        )
