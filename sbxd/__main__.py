@@ -1,0 +1,5 @@
+import sys
+
+from sbxd.main import main
+
+sys.exit(main())

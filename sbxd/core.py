@@ -1,0 +1,71 @@
+"""The parts of a running daemon, and how they find each other."""
+
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar, TypeVarTuple
+
+import anyio
+from anyio.abc import TaskGroup
+
+from sbxd.backends.base import Host
+from sbxd.backends.kit import Kit
+from sbxd.backends.registry import Backends
+from sbxd.config import Settings
+from sbxd.keeper.link import Keeper
+from sbxd.logs import logged
+from sbxd.planner import Planner
+from sbxd.policy.plan import Plan
+from sbxd.processes.manager import Processes
+from sbxd.sandboxes.manager import Sandboxes
+from sbxd.service import Service
+
+S = TypeVar("S", bound=Service)
+Args = TypeVarTuple("Args")
+
+
+class Core:
+    def __init__(
+        self, settings: Settings, tasks: TaskGroup, services: Sequence[type[Service]]
+    ) -> None:
+        self.settings = settings
+        self.started_at = time.time()
+        self._tasks = tasks
+        self.kit = Kit(settings.state_dir)
+        self.keeper = Keeper(settings.run_dir, f"{settings.state_dir}/keeper.log", tasks)
+        self.planner = Planner(settings)
+        host = Host(self.keeper, self.kit, settings.state_dir, settings.run_dir)
+        self.backends = Backends(host, self._default_plan)
+        self.sandboxes = Sandboxes(self)
+        self.processes = Processes(self)
+        self.services = [service(self) for service in services]
+        # From here on a cancelled call means that the daemon is leaving, not its client.
+        self.leaving = False
+        self.exit = anyio.Event()
+
+    async def _default_plan(self) -> Plan:
+        return (await self.planner.default()).plan
+
+    def service(self, kind: type[S]) -> S:
+        return next(service for service in self.services if isinstance(service, kind))
+
+    def background(self, work: Callable[[*Args], Awaitable[object]], *args: *Args) -> None:
+        """Run until done or until the daemon leaves. A fault is logged and harms nothing else."""
+        self._tasks.start_soon(logged, work, *args)
+
+    async def open(self) -> None:
+        self.processes.records.open()
+        for service in self.services:
+            await service.open()
+        await self.keeper.connect()
+        await self.sandboxes.adopt()
+        self.processes.adopt()
+        await self.sandboxes.sweep()
+        for service in self.services:
+            await logged(service.after_adopt)
+
+    async def stop(self, keep_running: bool) -> None:
+        """End every sandbox or, with `keep_running`, only those that nobody uses."""
+        self.leaving = True
+        await self.sandboxes.close(keep_running)
+        for service in () if keep_running else self.services:
+            await logged(service.close)

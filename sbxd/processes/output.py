@@ -1,0 +1,105 @@
+"""Reading a command's stored output by byte offset."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from sbxd.errors import StorageFailed
+from sbxd.keeper import store
+from sbxd.processes.record import Stream
+
+STREAMS: tuple[Stream, Stream] = ("stdout", "stderr")
+
+
+class Chunk(NamedTuple):
+    offset: int  # later than asked for, if the bytes in between were dropped
+    data: bytes
+    total: int  # the offset at which stored output ends
+
+
+class Excerpt(NamedTuple):
+    head: bytes
+    omitted: int
+    tail: bytes
+
+    @property
+    def text(self) -> str:
+        gap = f"\n[... {self.omitted} bytes omitted ...]\n" if self.omitted and self.tail else ""
+        return self.head.decode(errors="replace") + gap + self.tail.decode(errors="replace")
+
+
+def memory_file() -> int:
+    if sys.platform == "linux":
+        return os.memfd_create("sbxd-output")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
+
+
+def whole_characters(data: bytes) -> int:
+    """The length of `data` without a UTF-8 character that is cut off at its end."""
+    for back in range(1, min(3, len(data)) + 1):
+        byte = data[-back]
+        if byte & 0xC0 != 0x80:
+            needed = (
+                1 if byte < 0xC2 or byte > 0xF4 else 2 if byte < 0xE0 else 3 if byte < 0xF0 else 4
+            )
+            return len(data) - back if needed > back else len(data)
+    return len(data)
+
+
+class Output:
+    """In files at `path`, or in memory `fds` that this owns, or nowhere."""
+
+    def __init__(self, path: str | None = None, fds: dict[Stream, int] | None = None) -> None:
+        self.path = path
+        self.fds = fds or {}
+
+    @contextmanager
+    def _opened(self, stream: Stream) -> Iterator[int | None]:
+        fd = None
+        try:
+            if self.path:
+                with suppress(FileNotFoundError):  # made on the first byte
+                    fd = os.open(f"{self.path}.{stream}", os.O_RDONLY)
+            yield self.fds.get(stream, fd)
+        except (OSError, ValueError) as error:
+            raise StorageFailed(
+                f"cannot read {self.path}.{stream}: {error}", "remove the process with `sbxctl rm`"
+            ) from None
+        finally:
+            if fd is not None:
+                os.close(fd)
+
+    def read(self, stream: Stream, offset: int, limit: int) -> Chunk:
+        with self._opened(stream) as fd:
+            if fd is None:
+                return Chunk(offset, b"", 0)
+            start, data, layout = store.read(fd, offset, limit)
+            return Chunk(start, data, layout.total)
+
+    def excerpt(self, stream: Stream, limit: int, written: int, text: bool) -> Excerpt:
+        """All of a stream, or as much of its start and end as fits and was kept."""
+        if not written:
+            return Excerpt(b"", 0, b"")
+        total = self.read(stream, 0, 0).total
+        head = self.read(stream, 0, limit if total <= limit else limit // 2).data
+        if len(head) >= total:
+            return Excerpt(head, max(0, written - len(head)), b"")
+        at, tail = max(len(head), total - (limit - len(head))), b""
+        while at < total and (chunk := self.read(stream, at, total - at)).data:
+            tail = tail + chunk.data if chunk.offset == at else chunk.data
+            at = chunk.offset + len(chunk.data)
+        if text:
+            head = head[: whole_characters(head)]
+            tail = tail[:3].lstrip(bytes(range(0x80, 0xC0))) + tail[3:]
+        return Excerpt(head, max(written, at) - len(head) - len(tail), tail)
+
+    def remove(self) -> None:
+        for stream in STREAMS if self.path else ():
+            with suppress(FileNotFoundError):
+                os.unlink(f"{self.path}.{stream}")
+        while self.fds:
+            os.close(self.fds.popitem()[1])

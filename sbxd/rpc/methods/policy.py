@@ -1,0 +1,50 @@
+"""Looking at a policy without running anything."""
+
+import os
+from typing import Annotated, Any
+
+import msgspec
+
+from sbxd.backends import by_hand, starter
+from sbxd.backends.launch import Enforcement, Site
+from sbxd.policy import values
+from sbxd.policy.model import Caller, Policy
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import checked
+from sbxd.schema import Input
+
+
+class InspectParams(Input, frozen=True):
+    policy: Policy | None = None
+    caller: Caller | None = None
+    export: Annotated[
+        str | None,
+        msgspec.Meta(description="A new directory for the runtime's files and a `run` script."),
+    ] = None
+
+
+class Inspection(msgspec.Struct):
+    backend: str
+    policy: dict[str, Any]
+    plan: dict[str, Any]
+    enforcement: dict[str, Enforcement]
+    runtime: dict[str, Any]
+
+
+@method("policy.inspect")
+async def inspect(call: Call, params: InspectParams) -> Inspection:
+    """The Plan for a policy, and what the backend would hand to its runtime."""
+    planned = await call.core.planner.plan(params.policy, params.caller)
+    backend = await call.core.backends.select(planned.plan)
+    directory = params.export and checked("export", values.path, params.export)
+    bundles = os.path.join(call.core.settings.run_dir, "sandboxes")
+    site = Site("ID", planned.plan, directory or os.path.join(bundles, "ID"))
+    if directory:
+        await call.core.kit.ready()
+        by_hand.export(backend, site)
+    plan = msgspec.to_builtins(planned.plan)
+    plan["env"] = [name for name, _ in planned.plan.env]
+    runtime = {"argv": starter.full_argv(site, backend.launch(site)), **backend.describe(site)}
+    return Inspection(
+        backend.name, planned.policy, plan, backend.enforcement(planned.plan), runtime
+    )

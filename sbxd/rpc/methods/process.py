@@ -1,0 +1,191 @@
+"""The methods on commands that have been started."""
+
+from typing import Annotated
+
+import anyio
+from msgspec import Meta, Struct
+
+from sbxd.policy.model import Duration
+from sbxd.processes.output import STREAMS
+from sbxd.processes.record import Record, Stream, Usage
+from sbxd.processes.result import DEFAULT_INLINE, Result, result_of
+from sbxd.rpc import types
+from sbxd.rpc.methods.run import InlineLimit
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import ById, Encoding, Identified, Offset, ReadLimit
+from sbxd.scope import Scoped
+
+_NOTIFICATION_BYTES = 1 << 18
+
+
+class WaitParams(ById, frozen=True):
+    timeout: Annotated[
+        Duration | None, Meta(description="After this, return with status `running`.")
+    ] = None
+    encoding: Encoding = "utf-8"
+    max_inline_bytes: InlineLimit = DEFAULT_INLINE
+
+
+@method("process.wait")
+async def wait(call: Call, params: WaitParams) -> Result:
+    """Wait for a command to end, and return its result."""
+    process = call.core.processes.get(params.id, params)
+    with anyio.move_on_after(types.seconds("timeout", params.timeout)):
+        await process.finished.wait()
+    return result_of(process, params.max_inline_bytes, params.encoding == "utf-8")
+
+
+class ReadParams(ById, frozen=True):
+    stream: Stream = "stdout"
+    offset: Offset = 0
+    limit: ReadLimit = 1 << 20
+    encoding: Encoding = "utf-8"
+    wait: Annotated[
+        Duration | None, Meta(description="How long to wait if there is nothing to read yet.")
+    ] = None
+
+
+class Read(Struct):
+    data: str
+    offset: int
+    next_offset: int
+    dropped: Annotated[int, Meta(description="Bytes skipped because the cap dropped them.")]
+    eof: bool
+
+
+@method("process.read")
+async def read(call: Call, params: ReadParams) -> Read:
+    """Read stored output from a byte offset. Text never ends in half a character."""
+    process = call.core.processes.get(params.id, params)
+    with anyio.move_on_after(types.seconds("wait", params.wait) or 0):
+        while True:
+            chunk, eof = process.read(
+                params.stream, params.offset, params.limit, params.encoding == "utf-8"
+            )
+            if chunk.data or eof or params.wait is None:
+                break
+            await process.more_output()
+    data = types.to_text(chunk.data, params.encoding)
+    return Read(
+        data, chunk.offset, chunk.offset + len(chunk.data), chunk.offset - params.offset, eof
+    )
+
+
+class SubscribeParams(ById, frozen=True):
+    stdout_offset: Offset = 0
+    stderr_offset: Offset = 0
+    encoding: Encoding = "utf-8"
+
+
+@method("process.subscribe")
+async def subscribe(call: Call, params: SubscribeParams) -> Identified:
+    """Stream output as `process.output` notifications (`id`, `stream`, `offset`, `next_offset`,
+    `dropped`, `data`), then send `process.exit` with the record."""
+    process = call.core.processes.get(params.id, params)
+    offsets = dict(zip(STREAMS, (params.stdout_offset, params.stderr_offset), strict=True))
+
+    async def send(stream: Stream) -> bool:
+        chunk, _ = process.read(
+            stream, offsets[stream], _NOTIFICATION_BYTES, params.encoding == "utf-8"
+        )
+        if not chunk.data:
+            return False
+        dropped, offsets[stream] = chunk.offset - offsets[stream], chunk.offset + len(chunk.data)
+        await call.peer.notify(
+            "process.output",
+            {
+                "id": process.id,
+                "stream": stream,
+                "offset": chunk.offset,
+                "next_offset": offsets[stream],
+                "dropped": dropped,
+                "data": types.to_text(chunk.data, params.encoding),
+            },
+        )
+        await anyio.lowlevel.checkpoint()
+        return True
+
+    async def follow() -> None:
+        while True:
+            ended = not process.running
+            if any([await send(stream) for stream in STREAMS]):
+                continue
+            if ended:
+                await call.peer.notify("process.exit", process.record)
+                return
+            await process.more_output()
+
+    call.peer.after_reply(follow)
+    return Identified(process.id)
+
+
+class WriteParams(ById, frozen=True):
+    data: str = ""
+    encoding: Encoding = "utf-8"
+    eof: Annotated[bool, Meta(description="Then close the input; Ctrl-D on a terminal.")] = False
+
+
+@method("process.write")
+async def write(call: Call, params: WriteParams) -> Identified:
+    """Write to a command's input, and wait until that has taken it all."""
+    process = call.core.processes.get(params.id, params, control=True)
+    await process.write(types.to_bytes("data", params.data, params.encoding), params.eof)
+    return Identified(process.id)
+
+
+class SignalParams(ById, frozen=True):
+    signal: int | str = "TERM"
+
+
+@method("process.signal")
+async def signal(call: Call, params: SignalParams) -> Identified:
+    """Signal a command's process group. KILL ends its whole tree."""
+    process = call.core.processes.get(params.id, params, control=True)
+    await process.signal(types.signal_number(params.signal))
+    return Identified(process.id)
+
+
+class Stats(Struct):
+    id: str
+    status: str
+    usage: Usage
+
+
+@method("process.stats")
+async def stats(call: Call, params: ById) -> Stats:
+    """What a command uses now, or used in all."""
+    process = call.core.processes.get(params.id, params)
+    return Stats(process.id, process.snapshot().status, call.core.processes.measure(process))
+
+
+class RemoveParams(ById, frozen=True):
+    force: Annotated[bool, Meta(description="Kill it first if it still runs.")] = False
+
+
+@method("process.remove")
+async def remove(call: Call, params: RemoveParams) -> Identified:
+    """Delete a command's record and output."""
+    processes = call.core.processes
+    if params.force and params.id in processes.running:
+        process = processes.get(params.id, params, control=True)
+        process.stop()
+        await process.finished.wait()
+    processes.remove(params.id, params)
+    return Identified(params.id)
+
+
+class ListParams(Scoped, frozen=True):
+    running: Annotated[bool, Meta(description="Only those that still run.")] = False
+    limit: Annotated[int, Meta(ge=1, le=10_000)] = 100
+    before: Annotated[str | None, Meta(description="The last id of the previous page.")] = None
+
+
+class Listing(Struct):
+    processes: list[Record]
+    damaged: Annotated[list[str], Meta(description="Ids whose records cannot be read.")]
+
+
+@method("process.list")
+async def list_processes(call: Call, params: ListParams) -> Listing:
+    """List commands, the newest first."""
+    return Listing(*call.core.processes.newest(params, params.limit, params.before, params.running))

@@ -1,0 +1,57 @@
+"""The methods on long-lived sandboxes. An `id` may be a name."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+from msgspec.structs import asdict
+
+from sbxd.policy.model import Caller, Duration, Policy
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import ById, Identified, seconds
+from sbxd.sandboxes.lasting import Info, Lasting
+from sbxd.scope import Scoped
+
+
+class CreateParams(Scoped, frozen=True):
+    policy: Policy | None = None
+    caller: Caller | None = None
+    name: Annotated[str, Meta(min_length=1, max_length=200)] | None = None
+    idle_timeout: Annotated[
+        Duration | None, Meta(description="Stop after this long without a command or file call.")
+    ] = None
+
+
+class Created(Info, kw_only=True):
+    created: Annotated[bool, Meta(description="False if this name was already running.")]
+
+
+@method("sandbox.create")
+async def create(call: Call, params: CreateParams) -> Created:
+    """Create a sandbox for many commands. The same name and policy give the same sandbox."""
+    idle = seconds("idle_timeout", params.idle_timeout) or None
+    planned = await call.core.planner.plan(params.policy, params.caller)
+    info, new = await call.core.service(Lasting).create(planned, params.name, params.agent, idle)
+    return Created(**asdict(info), created=new)
+
+
+@method("sandbox.status")
+async def status(call: Call, params: ById) -> Info:
+    """Whether a sandbox is running, has stopped, or is not found."""
+    info = call.core.service(Lasting).find(params.id, params)
+    return info or Info(id=params.id, status="not_found")
+
+
+class SandboxListing(Struct):
+    sandboxes: list[Info]
+
+
+@method("sandbox.list")
+async def list_sandboxes(call: Call, params: Scoped) -> SandboxListing:
+    """List long-lived sandboxes, the oldest first."""
+    return SandboxListing(call.core.service(Lasting).visible(params))
+
+
+@method("sandbox.destroy")
+async def destroy(call: Call, params: ById) -> Identified:
+    """End a sandbox and everything in it. Its commands' records and output stay."""
+    return Identified(await call.core.service(Lasting).destroy(params.id, params))

@@ -1,0 +1,80 @@
+"""Accepting clients: only this user's, and none from inside a sandbox."""
+
+import socket
+import sys
+from contextlib import suppress
+from os import geteuid
+
+import anyio
+import msgspec
+import structlog
+
+from sbxctl import unix
+from sbxd.core import Core
+from sbxd.errors import LimitExceeded, PermissionDenied, SbxdError
+from sbxd.guest import tree
+from sbxd.rpc import dispatch, limits
+from sbxd.rpc.connection import Budget, Connection
+
+log = structlog.get_logger()
+
+
+class Server:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._dispatcher = dispatch.Dispatcher()
+        self._budget = Budget()
+        self._connections = 0
+
+    async def accept_from(self, listener: socket.socket) -> None:
+        listener.setblocking(False)
+        while True:
+            await anyio.wait_readable(listener)
+            try:
+                sock = listener.accept()[0]
+            except (BlockingIOError, ConnectionError):
+                continue
+            except OSError as error:
+                log.error("accept_failed", reason=error.strerror)
+                await anyio.sleep(0.1)  # out of descriptors, until some client leaves
+                continue
+            sock.setblocking(False)
+            if refusal := self._refusal(sock):
+                with sock, suppress(OSError):
+                    sock.send(msgspec.json.encode(dispatch.failure(None, refusal)) + b"\n")
+            else:
+                self._connections += 1
+                self._core.background(self._serve, sock)
+
+    async def _serve(self, sock: socket.socket) -> None:
+        try:
+            await Connection(self._core, self._dispatcher, sock, self._budget).serve()
+        finally:
+            self._connections -= 1
+
+    def _refusal(self, sock: socket.socket) -> SbxdError | None:
+        if unix.peer_uid(sock) != geteuid():
+            return PermissionDenied("this daemon serves another user", "start your own")
+        if self._is_sandboxed(sock):
+            return PermissionDenied("sbxd does not serve the commands that it runs")
+        if self._connections >= limits.MAX_CONNECTIONS:
+            return LimitExceeded(
+                f"{limits.MAX_CONNECTIONS} clients are connected, which is the limit",
+                "share one connection between calls",
+            )
+        return None
+
+    def _is_sandboxed(self, sock: socket.socket) -> bool:
+        """A mask over the socket is dropped when a restart replaces it, so this backs that up."""
+        if sys.platform != "linux":
+            return False
+        credentials = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        pid = int.from_bytes(credentials[:4], sys.byteorder)
+        while pid > 1:
+            if pid == self._core.keeper.pid:
+                return True
+            if not (row := tree.stat_fields(pid)):
+                # It has left, perhaps to hide a child that holds the connection.
+                return self._core.sandboxes.any_shows(self._core.settings.socket)
+            pid = int(row[1])
+        return False

@@ -1,0 +1,95 @@
+"""Params and results that several families of methods share."""
+
+import base64
+import signal
+from collections.abc import Callable
+from typing import Annotated, Literal, TypeVar
+
+from msgspec import Meta, Struct
+
+from sbxd.backends.sandbox import Sandbox
+from sbxd.core import Core
+from sbxd.errors import InvalidParams
+from sbxd.planner import Planned
+from sbxd.policy import values
+from sbxd.policy.model import Caller, Duration, Policy
+from sbxd.sandboxes.lasting import Lasting
+from sbxd.schema import Input, nearest
+from sbxd.scope import Scoped
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+Encoding = Annotated[
+    Literal["utf-8", "base64"],
+    Meta(description="How bytes travel: as UTF-8 with replacement, or exactly."),
+]
+Offset = Annotated[int, Meta(ge=0, le=1 << 62)]
+MAX_READ = 64 << 20
+ReadLimit = Annotated[int, Meta(ge=1, le=MAX_READ)]
+
+
+class Empty(Input, frozen=True):
+    pass
+
+
+class ById(Scoped, frozen=True):
+    id: str
+
+
+class Identified(Struct):
+    id: str
+
+
+class Placed(Scoped, frozen=True, kw_only=True):
+    """Params that say where to run: a fresh sandbox with this policy, or a long-lived one."""
+
+    policy: Policy | None = None
+    caller: Caller | None = None
+    sandbox: Annotated[str | None, Meta(description="A long-lived sandbox's id or name.")] = None
+
+    async def place(self, core: Core) -> Planned | Sandbox:
+        if self.sandbox is None:
+            return await core.planner.plan(self.policy, self.caller)
+        if self.policy is not None or self.caller is not None:
+            raise InvalidParams(
+                "a sandbox keeps the policy that it was created with",
+                "pass `sandbox`, or `policy` and `caller`, but not both",
+            )
+        return core.service(Lasting).get(self.sandbox, self)
+
+
+def checked(name: str, parse: Callable[[T], R], value: T) -> R:
+    """Parse a param with a function from sbxd.policy.values."""
+    try:
+        return parse(value)
+    except ValueError as error:
+        raise InvalidParams(f"{name}: {error}") from None
+
+
+def seconds(name: str, value: Duration | None) -> float | None:
+    return None if value is None else checked(name, values.duration, value)
+
+
+def to_bytes(name: str, data: str, encoding: Encoding) -> bytes:
+    if encoding == "utf-8":
+        return data.encode()
+    try:
+        return base64.b64decode(data, validate=True)
+    except ValueError as error:
+        raise InvalidParams(f"{name} is not base64: {error}") from None
+
+
+def to_text(data: bytes, encoding: Encoding) -> str:
+    return data.decode(errors="replace") if encoding == "utf-8" else base64.b64encode(data).decode()
+
+
+def signal_number(value: int | str) -> int:
+    """From a number or a name, with or without SIG."""
+    known = {name.removeprefix("SIG").lower(): n for name, n in signal.Signals.__members__.items()}
+    text = str(value).strip().lower().removeprefix("sig")
+    if text in known:
+        return int(known[text])
+    if text in map(str, range(1, signal.NSIG)):
+        return int(text)
+    raise InvalidParams(f"unknown signal {text[:50]!r}", nearest(text, known))

@@ -1,0 +1,208 @@
+"""Every sandbox from launch to removal, whether it serves one command or many."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import anyio
+import msgspec
+import structlog
+
+from sbxd.backends import starter
+from sbxd.backends.base import Backend
+from sbxd.backends.launch import Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import Conflict, LaunchFailed, LimitExceeded
+from sbxd.logs import logged
+from sbxd.planner import Planned
+from sbxd.policy.plan import Plan, within
+from sbxd.sandboxes.pool import Pending, Pool
+
+if TYPE_CHECKING:
+    from sbxd.core import Core
+
+log = structlog.get_logger()
+
+
+class _Note(msgspec.Struct):
+    """What the keeper holds for the next daemon. New fields of its parts need defaults."""
+
+    backend: str
+    site: Site
+    plan: Plan | None  # if not the site's
+    policy: dict[str, Any]
+
+
+@dataclass
+class _Life:
+    sandbox: Sandbox | None = None
+    removed: anyio.Event = field(default_factory=anyio.Event)
+
+
+class Sandboxes:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self.pool = Pool(core)
+        self.claimed: dict[str, Sandbox] = {}
+        self._lives: dict[str, _Life] = {}  # from before a launch until the last trace is removed
+        self._claiming = 0
+
+    async def claim(
+        self,
+        planned: Planned,
+        agent: str | None,
+        *,
+        one_shot: bool = True,
+        terminal: bool = False,
+    ) -> Sandbox:
+        """A sandbox that nothing has run in. Once it is set up, `save` it."""
+        core, limit = self._core, self._core.settings.max_sandboxes
+        if len(self.claimed) + self._claiming >= limit:
+            raise LimitExceeded(
+                f"{limit} sandboxes are in use, which is the limit",
+                "wait for one to end, or raise max_sandboxes in the config's [daemon] table",
+            )
+        self._claiming += 1
+        try:
+            backend = await core.backends.select(planned.plan)
+            await core.kit.ready()
+            self._refuse_if_leaving()
+            fields = {"agent": agent, "one_shot": one_shot, "terminal": terminal}
+            if one_shot and backend.pooled:
+                extras = [service.pool_key(planned.plan, agent) for service in core.services]
+                key = (planned.shape, backend.name, terminal, core.kit.generation, *extras)
+                build = partial(self._launch, backend, planned.shape, fields)
+                sandbox = await self.pool.take(key, build)
+            else:
+                build = partial(self._launch, backend, planned.plan, fields)
+                sandbox = await Pending(core, build).get()
+        finally:
+            self._claiming -= 1
+        sandbox.plan, sandbox.policy, sandbox.site.agent = planned.plan, planned.policy, agent
+        if sandbox.id in self._lives:
+            self.claimed[sandbox.id] = sandbox
+        try:
+            self._refuse_if_leaving()
+            for service in core.services:
+                await service.on_claim(sandbox)
+        except BaseException:
+            sandbox.guest.destroy()
+            raise
+        return sandbox
+
+    def _refuse_if_leaving(self) -> None:
+        if self._core.leaving:
+            raise Conflict("the daemon is stopping", "connect again in a moment", stopping=True)
+
+    def save(self, sandbox: Sandbox) -> None:
+        """Let the next daemon adopt this sandbox, with `site.notes` as they are now."""
+        plan = None if sandbox.plan is sandbox.site.plan else sandbox.plan
+        note = _Note(sandbox.backend.name, sandbox.site, plan, sandbox.policy)
+        sandbox.guest.set_note(msgspec.msgpack.encode(note))
+
+    async def _launch(self, backend: Backend, plan: Plan, fields: dict[str, Any]) -> Sandbox:
+        self._refuse_if_leaving()
+        site = starter.new_site(self._core.settings.run_dir, plan, **fields)
+        self._lives[site.id] = _Life()
+        try:
+            for service in self._core.services:
+                await service.before_launch(site, backend)
+            sandbox = await backend.start(site)
+        except Exception as error:
+            if type(error) is LaunchFailed:
+                log.warning("launch_failed", backend=backend.name, reason=error.message)
+                self._core.backends.doubt(backend)
+            await self._remove(site, backend)
+            raise
+        self._follow(sandbox)
+        try:
+            self._refuse_if_leaving()
+            for service in self._core.services:
+                await service.after_launch(sandbox)
+        except Exception:
+            sandbox.guest.destroy()
+            raise
+        return sandbox
+
+    def _follow(self, sandbox: Sandbox) -> None:
+        self._lives.setdefault(sandbox.id, _Life()).sandbox = sandbox
+        self._core.background(self._outlive, sandbox)
+
+    async def _outlive(self, sandbox: Sandbox) -> None:
+        await sandbox.guest.gone.wait()
+        await self._core.processes.wait_for_all(sandbox.id)
+        await self._remove(sandbox.site, sandbox.backend)
+        sandbox.guest.forget()
+
+    async def _remove(self, site: Site, backend: Backend) -> None:
+        await logged(backend.clean, site)
+        for service in reversed(self._core.services):
+            await logged(service.on_destroy, site)
+        await logged(starter.remove_directory, site.directory)
+        self.claimed.pop(site.id, None)
+        self._lives.pop(site.id).removed.set()
+
+    def any_shows(self, path: str) -> bool:
+        """Whether a sandbox in use has a mount of some directory above a host path."""
+        real = os.path.realpath(path)
+        mounts = (mount for sandbox in self.claimed.values() for mount in sandbox.plan.mounts)
+        return any(mount.kind == "bind" and within(real, mount.source) for mount in mounts)
+
+    def release(self, sandbox: Sandbox) -> None:
+        """Its last command has ended, so it no longer counts as in use."""
+        self.claimed.pop(sandbox.id, None)
+
+    async def destroy(self, sandbox: Sandbox) -> None:
+        """End a sandbox with all that runs in it, and wait until nothing is left."""
+        sandbox.guest.destroy()
+        if life := self._lives.get(sandbox.id):
+            await life.removed.wait()
+
+    async def adopt(self) -> None:
+        """Take over what an earlier daemon claimed. Call `Processes.adopt` at once afterwards."""
+        keeper = self._core.keeper
+        busy = {job.guest_id for job in keeper.jobs.values()}
+        for guest in list(keeper.guests.values()):
+            try:
+                note = msgspec.msgpack.decode(guest.note, type=_Note)
+                sandbox = self._core.backends.named(note.backend).attach(note.site, guest)
+                sandbox.plan, sandbox.policy = note.plan or note.site.plan, note.policy
+                for service in self._core.services:
+                    await service.on_adopt(sandbox)
+            except Exception:
+                if guest.note:
+                    log.exception("sandbox_not_adopted", sandbox=guest.id)
+                guest.destroy()
+                await guest.gone.wait()
+                guest.forget()
+                continue
+            self.claimed[sandbox.id] = sandbox
+            if sandbox.site.one_shot and sandbox.id not in busy:
+                guest.destroy()
+        for sandbox in self.claimed.values():
+            self._follow(sandbox)
+
+    async def sweep(self) -> None:
+        """Remove what a crash or a reboot left of sandboxes that no longer exist."""
+        root = os.path.join(self._core.settings.run_dir, "sandboxes")
+        live = set(self._lives)
+        with suppress(FileNotFoundError):
+            for name in set(os.listdir(root)) - live:
+                await starter.remove_directory(os.path.join(root, name))
+        for backend in self._core.backends.by_name.values():
+            await logged(backend.sweep, live)
+        if not live:
+            self._core.kit.prune()
+
+    async def close(self, keep_running: bool) -> None:
+        self.pool.clear()
+        for life in list(self._lives.values()):
+            if life.sandbox and not (keep_running and life.sandbox.guest.note):
+                life.sandbox.guest.destroy()
+        for life in list(self._lives.values()):
+            if not (keep_running and life.sandbox and life.sandbox.guest.note):
+                await life.removed.wait()

@@ -1,0 +1,10 @@
+"""Every service of the daemon, in the order in which their hooks run."""
+
+from sbxd.processes.guards import Guards
+from sbxd.sandboxes.lasting import Lasting
+from sbxd.service import Service
+
+SERVICES: tuple[type[Service], ...] = (
+    Guards,
+    Lasting,
+)
