@@ -1,0 +1,5 @@
+import sys
+
+from sbxctl.main import main
+
+sys.exit(main())

@@ -1,0 +1,56 @@
+import argparse
+import os
+from contextlib import suppress
+
+from sbxctl import places, unix
+from sbxctl.connection import Connection
+from sbxctl.display import note, print_json, print_table
+from sbxctl.errors import Disconnected
+from sbxctl.session import connect
+
+EXAMPLE = "sbxctl daemon restart"
+
+_NOT_RUNNING = 3  # as for `systemctl status`
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "action",
+        choices=("start", "stop", "restart", "status"),
+        help="stop ends every command and sandbox; restart keeps them running",
+    )
+    parser.add_argument("--json", action="store_true", help="print the status as JSON")
+
+
+def _stop(keep_running: bool) -> None:
+    path = places.socket_path()
+    # Commands may be running with no daemon, and it takes one to end them.
+    orphans = not keep_running and unix.answers(os.path.join(f"{path}.d", "keeper.sock"))
+    with suppress(Disconnected), Connection(start=orphans) as daemon:
+        daemon.call("daemon.stop", keep_running=keep_running)
+        daemon.notification()  # none comes: the connection closes as the daemon exits
+
+
+def _status(as_json: bool) -> int:
+    if not unix.answers(places.socket_path()):
+        note("the daemon is not running")
+        return _NOT_RUNNING
+    status = connect().call("daemon.status")
+    if as_json:
+        print_json(status)
+        return 0
+    rows = [[key, status[key]] for key in ("version", "pid", "socket", "state_dir", "config")]
+    rows += [[key, status[key]] for key in ("backend", "running", "sandboxes", "records")]
+    for key, value in {"pool": status["pool"], **status["backends"], **status["features"]}.items():
+        facts = value.items() if isinstance(value, dict) else ()
+        rows.append([key, ", ".join(f"{name} {fact}" for name, fact in facts) or value or "works"])
+    print_table([], rows)
+    return 0
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.action in ("stop", "restart"):
+        _stop(keep_running=args.action == "restart")
+    if args.action in ("start", "restart"):
+        connect()
+    return _status(args.json) if args.action == "status" or args.json else 0

@@ -1,0 +1,53 @@
+"""Printing for people. What users and commands wrote stays text, and never drives the terminal."""
+
+from __future__ import annotations
+
+import json
+import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+    from typing import Any
+
+
+def printable(text: str) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def note(message: str) -> None:
+    """Say something on stderr. Lines after the first are indented, so none can pass for ours."""
+    lines = [printable(line) for line in message.split("\n")]
+    try:  # noqa: SIM105 (contextlib is slow to import)
+        print("sbxctl: " + "\n  ".join(lines), file=sys.stderr, flush=True)
+    except OSError:
+        pass
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    cells = [[printable("-" if cell is None else str(cell)) for cell in row] for row in rows]
+    lines = [list(header), *cells] if header else cells
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def size(count: float | None) -> str | None:
+    if count is None:
+        return None
+    for unit in ("B", "KiB", "MiB"):
+        if count < 1024:
+            return f"{count:.0f} {unit}"
+        count /= 1024
+    return f"{count:.1f} GiB"
+
+
+def span(secs: float) -> str:
+    for unit, length in (("d", 86400), ("h", 3600), ("m", 60)):
+        if secs >= 2 * length:
+            return f"{secs // length:.0f}{unit}"
+    return f"{secs:.0f}s" if secs >= 10 else f"{secs:.2f}s"

@@ -1,0 +1,104 @@
+"""`sbxctl`: find the verb, and load that one alone, since every import is on `run`'s bill."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+
+from sbxctl.display import note
+from sbxctl.errors import SbxdError
+from sbxctl.outcome import OWN_FAILURE
+from sbxctl.session import complain
+from sbxctl.version import __version__
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import NoReturn
+
+# Each has a module in sbxctl.commands, with EXAMPLE, `configure(parser)` and `run(args)`.
+VERBS = {
+    "run": "run a command in a fresh sandbox",
+    "ps": "list commands",
+    "logs": "print a command's output",
+    "wait": "wait for a command, and exit with its status",
+    "kill": "signal a command",
+    "stats": "show what commands use",
+    "rm": "delete a command's record and output",
+    "create": "create a long-lived sandbox",
+    "exec": "run a command in a long-lived sandbox",
+    "destroy": "end a long-lived sandbox",
+    "inspect": "show the plan for a policy, and what the runtime would be given",
+    "doctor": "show what works here, and how to fix what does not",
+    "call": "make any RPC call",
+    "daemon": "start, stop, restart or look at the daemon",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # argparse's own status, 2, could be taken for the command's.
+        raise SbxdError(message, f"see `{self.prog} --help`")
+
+
+def parser_for(verb: str) -> argparse.ArgumentParser:
+    module = importlib.import_module(f"sbxctl.commands.{verb}")
+    parser = _Parser(
+        prog=f"sbxctl {verb}",
+        description=f"{VERBS[verb][0].upper()}{VERBS[verb][1:]}.",
+        epilog="example:\n  " + module.EXAMPLE.replace("\n", "\n  "),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    module.configure(parser)
+    parser.set_defaults(run=module.run)
+    return parser
+
+
+def _overview() -> str:
+    verbs = "\n".join(f"  {verb:<12}{text}" for verb, text in VERBS.items())
+    return (
+        f"usage: sbxctl VERB [flags]\n\nRun commands in sandboxes.\n\n{verbs}\n\n"
+        "`sbxctl VERB --help` describes one.\n\nexample:\n  sbxctl run -- make test"
+    )
+
+
+def _dispatch(argv: list[str]) -> int:
+    if not argv or argv[0] in ("-h", "--help", "help"):
+        print(_overview())
+        return 0 if argv else OWN_FAILURE
+    if argv[0] == "--version":
+        print(f"sbxctl {__version__}")
+        return 0
+    if argv[0] not in VERBS:
+        import difflib
+
+        close = difflib.get_close_matches(argv[0], VERBS, n=1)
+        hint = f"did you mean `{close[0]}`?" if close else "see `sbxctl --help`"
+        raise SbxdError(f"unknown verb {argv[0]!r}", hint)
+    args = parser_for(argv[0]).parse_args(argv[1:])
+    status: int = args.run(args)
+    if sys.stdout:
+        sys.stdout.flush()
+    return status
+
+
+def main() -> int:
+    # If one of the three were closed, a socket of ours would get its number.
+    while (fd := os.open(os.devnull, os.O_RDWR)) < 3:
+        pass
+    os.close(fd)
+    try:
+        return _dispatch(sys.argv[1:])
+    except SbxdError as error:
+        complain(error)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python's last flush fails aloud
+        if isinstance(error, BrokenPipeError):
+            return 128 + signal.SIGPIPE
+        note(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    return OWN_FAILURE

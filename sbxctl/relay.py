@@ -1,0 +1,126 @@
+"""Joining a command to this process's standard streams.
+
+The command gets pipes of ours, never our own descriptors: through /proc/self/fd it could reopen
+those for writing, and so change a file or type into the shell that feeds us.
+"""
+
+from __future__ import annotations
+
+import _thread
+import errno
+import fcntl
+import os
+import select
+import stat
+import sys
+import time
+
+_CHUNK = 1 << 18
+
+
+def write_all(fd: int, data: bytes) -> None:
+    view = memoryview(data)
+    while view:
+        try:
+            view = view[os.write(fd, view) :]
+        except BlockingIOError:  # someone who shares this descriptor made it non-blocking
+            select.select([], [fd], [])
+
+
+def _same_file(first: int, second: int) -> bool:
+    return os.path.samestat(os.fstat(first), os.fstat(second))
+
+
+class Relay:
+    """Send `theirs` with the call that starts the command, then `begin`, then `finish`."""
+
+    def __init__(self, outputs: bool = True) -> None:
+        self.theirs: dict[str, int] = {}
+        # With one pipe for both, they stay in the order in which the command wrote them.
+        self.merged = outputs and _same_file(1, 2)
+        self.failure: OSError | None = None
+        self._outputs: list[tuple[int, int]] = []
+        self._running: list[_thread.LockType] = []
+        # Never written to or closed: it ends the command when this process ends.
+        self.theirs["lifeline"] = os.pipe()[0]
+        wanted = [("tee_stdout", 1)] if self.merged else [("tee_stdout", 1), ("tee_stderr", 2)]
+        for role, target in wanted if outputs else ():
+            ours, self.theirs[role] = os.pipe()
+            self._outputs.append((ours, target))
+        self._input: int | None = None
+        self._seekable = stat.S_ISREG(os.fstat(0).st_mode)
+        self._start = os.lseek(0, 0, os.SEEK_CUR) if self._seekable else 0
+        self._fed = 0
+        self._feeding = _thread.allocate_lock()
+        if not os.path.samestat(os.fstat(0), os.stat(os.devnull)):
+            self.theirs["stdin"], self._input = os.pipe()
+
+    def begin(self) -> None:
+        for role, fd in self.theirs.items():
+            if role != "stdin" or not self._seekable:
+                os.close(fd)
+        for ours, target in self._outputs:
+            done = _thread.allocate_lock()
+            done.acquire()
+            self._running.append(done)
+            _thread.start_new_thread(self._copy_out, (ours, target, done))
+        if self._input is not None:
+            feed = self._copy_file if self._seekable else self._copy_in
+            _thread.start_new_thread(feed, (self._input,))
+
+    def _copy_out(self, source: int, target: int, done: _thread.LockType) -> None:
+        try:
+            while data := os.read(source, _CHUNK):
+                write_all(target, data)
+        except BrokenPipeError:
+            pass
+        except OSError as error:
+            self.failure = error
+        finally:
+            os.close(source)
+            done.release()
+
+    def _copy_in(self, target: int) -> None:
+        try:
+            while True:
+                try:
+                    select.select([0], [], [])
+                    data = os.read(0, _CHUNK)
+                except OSError as error:
+                    # A background job may not read its terminal, but may come to the foreground.
+                    if error.errno not in (errno.EIO, errno.EAGAIN) or not os.isatty(0):
+                        raise
+                    time.sleep(0.2)
+                    continue
+                if not data:
+                    return
+                write_all(target, data)
+        except OSError:
+            pass
+        finally:
+            os.close(target)
+
+    def _copy_file(self, target: int) -> None:
+        os.set_blocking(target, False)
+        try:
+            while data := os.pread(0, _CHUNK, self._start + self._fed):
+                select.select([], [target], [])
+                with self._feeding:
+                    self._fed += os.write(target, data)
+        except OSError:
+            pass
+        finally:
+            os.close(target)
+
+    def finish(self) -> None:
+        """Wait for the last of the output, and leave a file on stdin where the command left it."""
+        for done in self._running:
+            done.acquire()
+        if self._seekable:
+            import termios
+
+            self._feeding.acquire()
+            unread = fcntl.ioctl(self.theirs["stdin"], termios.FIONREAD, bytes(4))
+            os.lseek(
+                0, self._start + self._fed - int.from_bytes(unread, sys.byteorder), os.SEEK_SET
+            )

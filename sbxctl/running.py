@@ -1,0 +1,119 @@
+"""What `run` and `exec` share: start a command and stand in for it until it ends."""
+
+from __future__ import annotations
+
+import binascii
+import os
+import signal
+
+from sbxctl import outcome
+from sbxctl.connection import Connection
+from sbxctl.display import note, print_json
+from sbxctl.errors import SbxdError
+from sbxctl.relay import Relay
+from sbxctl.session import connect
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from argparse import ArgumentParser, Namespace
+    from typing import Any
+
+_FORWARDED = (
+    signal.SIGINT,
+    signal.SIGTERM,
+    signal.SIGHUP,
+    signal.SIGQUIT,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+)
+
+
+def add_run_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-t", "--terminal", action="store_true", help="give the command a terminal")
+    add("-d", "--detach", action="store_true", help="leave it running, and print its id")
+    add("--json", action="store_true", help="print the result as JSON instead of the output")
+    add("--cwd", metavar="DIR", help="start here; relative to the workspace")
+    add("--agent", metavar="NAME", help="the agent that owns the command")
+    add("--output", choices=("file", "memory", "discard"), help="where output is kept (file)")
+
+
+def command_params(args: Namespace, argv: list[str]) -> dict[str, Any]:
+    argv = argv[1:] if argv[:1] == ["--"] else argv
+    if not argv:
+        raise SbxdError("no command was given", "put one after --, as in: sbxctl run -- make test")
+    # The id is ours, so that asking a second daemon cannot run the command a second time.
+    params: dict[str, Any] = {"id": "p" + os.urandom(6).hex()}
+    params |= {"cwd": args.cwd, "agent": args.agent, "output": args.output}
+    raw = [os.fsencode(word) for word in argv]
+    try:
+        params["argv"] = [word.decode() for word in raw]
+    except UnicodeDecodeError:
+        params["argv_base64"] = [binascii.b2a_base64(word, newline=False).decode() for word in raw]
+    return params
+
+
+def start(daemon: Connection, params: dict[str, Any], fds: dict[str, int]) -> dict[str, Any]:
+    started: dict[str, Any] = daemon.persist(
+        "process.start", list(fds.values()), pipes=list(fds), **params
+    )
+    for warning in started["warnings"]:
+        note(warning)
+    return started
+
+
+def _forward_signals(id: str) -> None:
+    def send(number: int) -> None:
+        try:
+            with Connection() as daemon:
+                daemon.persist("process.signal", id=id, signal=number)
+        except SbxdError:  # it has ended, and we are only passing on its last output
+            if number in _FORWARDED:
+                _die_by(number)
+
+    def forward(number: int, _: object) -> None:
+        send(number)
+
+    def suspend(number: int, _: object) -> None:
+        send(signal.SIGSTOP)
+        os.kill(os.getpid(), signal.SIGSTOP)
+        send(signal.SIGCONT)
+
+    for number in _FORWARDED:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, forward)
+    signal.signal(signal.SIGTSTP, suspend)
+    signal.signal(signal.SIGTTIN, signal.SIG_IGN)
+
+
+def _die_by(number: int) -> None:
+    signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+
+
+def run_command(args: Namespace, params: dict[str, Any]) -> int:
+    daemon = connect()
+    if args.detach:
+        started = start(daemon, {**params, "terminal": args.terminal}, {})
+        print_json(started) if args.json else print(started["id"])
+        return 0
+    if args.terminal:
+        raise SbxdError("-t needs -d")
+    relay = Relay(outputs=not args.json)
+    started = start(daemon, {**params, "merge_stderr": relay.merged}, relay.theirs)
+    _forward_signals(started["id"])
+    relay.begin()
+    result = daemon.persist(
+        "process.wait", id=started["id"], max_inline_bytes=None if args.json else 0
+    )
+    relay.finish()
+    if args.json:
+        print_json(result)
+        return outcome.exit_status(result)
+    status = outcome.report(result, started["warnings"])
+    if relay.failure:
+        raise SbxdError(
+            f"cannot write the output: {relay.failure.strerror}",
+            f"`sbxctl logs {started['id']}` has what was stored",
+        )
+    return status
