@@ -1,0 +1,100 @@
+import shutil
+import tempfile
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests import rigs
+from tests.support.daemon import Daemon
+from tests.support.rig import Box
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+RIGS = rigs.selected()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(*traits): only on backends with these traits")
+    config.addinivalue_line("markers", "only(*names): only on these backends")
+
+
+def pytest_generate_tests(metafunc):
+    if "box" in metafunc.fixturenames:
+        marks = metafunc.definition.iter_markers
+        wanted = {trait for mark in marks("needs") for trait in mark.args}
+        names = [name for name, (traits, _) in RIGS.items() if wanted <= traits]
+        for mark in marks("only"):
+            names = [name for name in names if name in mark.args]
+        metafunc.parametrize("box", names, indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    # A test that applies to none of the selected backends is not a skipped one.
+    def applies(item):
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        return isinstance(params.get("box", ""), str)
+
+    items[:] = filter(applies, items)
+
+
+@pytest.fixture(scope="session")
+def rig_named():
+    """Each rig is set up once, when a test first needs it."""
+    ready = {}
+    with ExitStack() as stack:
+
+        def get(name):
+            if name not in ready:
+                ready[name] = stack.enter_context(RIGS[name][1]())
+            return ready[name]
+
+        yield get
+
+
+@pytest.fixture
+def scratch():
+    """A directory with a short, real path."""
+    path = Path(tempfile.mkdtemp(prefix="sbxd-work-")).resolve()
+    yield path
+    shutil.rmtree(path, ignore_errors=True)
+
+
+@pytest.fixture
+def workspace(scratch):
+    (scratch / "project").mkdir()
+    return scratch / "project"
+
+
+@pytest.fixture
+def box(request, rig_named, workspace):
+    """A test that takes this runs on every backend that it applies to."""
+    rig = rig_named(request.param)
+    yield Box(request.param, rig, workspace)
+    for process in rig.daemon.call("process.list", running=True)["processes"]:
+        if not rig.daemon.call("process.wait", id=process["id"], timeout=0)["ended_at"]:
+            rig.daemon.ctl("kill", "-s", "KILL", process["id"])
+    for sandbox in rig.daemon.call("sandbox.list")["sandboxes"]:
+        rig.daemon.call("sandbox.destroy", id=sandbox["id"])
+
+
+@pytest.fixture(scope="session")
+def daemon():
+    """A shared daemon with default settings, for tests that neither stop nor configure it."""
+    with closing(Daemon()) as shared:
+        yield shared
+
+
+@pytest.fixture
+def new_daemon():
+    """Makes daemons that are this test's alone: `new_daemon(env=..., config=...)`."""
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(closing(Daemon(**options)))

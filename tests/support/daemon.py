@@ -1,0 +1,173 @@
+"""A real daemon in a directory of its own, driven through its socket and through sbxctl."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+import sbxctl
+from sbxctl import unix
+
+SBXCTL = [sys.executable, "-P", "-m", "sbxctl"]
+SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+
+class RpcError(Exception):
+    def __init__(self, error):
+        super().__init__(json.dumps(error))
+        self.code, self.message, self.data = error["code"], error["message"], error["data"]
+        self.kind, self.hint = self.data["kind"], self.data.get("hint")
+
+
+def until(condition, what="the condition", secs=60):
+    """Wait for a state. The bound is for a hang, and says nothing about speed."""
+    deadline = time.monotonic() + secs
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.01)
+    return value
+
+
+def alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Wire:
+    """A client that shares no code with the product's."""
+
+    def __init__(self, path):
+        self.sock = unix.connect(str(path))
+        self.sock.settimeout(100)
+        self.lines = self.sock.makefile("rb")
+        self.serial = 0
+        self.notifications = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def close(self):
+        self.lines.close()
+        self.sock.close()
+
+    def send(self, method, /, **params):
+        self.serial += 1
+        message = {"jsonrpc": "2.0", "id": self.serial, "method": method, "params": params}
+        self.sock.sendall(json.dumps(message, default=os.fspath).encode() + b"\n")
+        return self.serial
+
+    def receive(self):
+        line = self.lines.readline()
+        if not line:
+            raise ConnectionResetError("the daemon closed the connection")
+        return json.loads(line)
+
+    def call(self, method, /, **params):
+        self.send(method, **params)
+        while "method" in (message := self.receive()):
+            self.notifications.append(message)
+        if "error" in message:
+            raise RpcError(message["error"])
+        return message["result"]
+
+
+class Daemon:
+    """Started on demand, as users start it. Its home directory is its own too."""
+
+    def __init__(self, env=None, config=None):
+        self.root = Path(tempfile.mkdtemp(prefix="sbxd-test-")).resolve()
+        self.home = self.root / "home"
+        self.home.mkdir()
+        self.socket = self.root / "run" / "sbxd.sock"
+        self.state = self.root / "state"
+        self.config = self.root / "config.toml"
+        if config is not None:
+            self.config.write_text(config)
+        self.env = {
+            "PATH": SYSTEM_PATH,
+            "LANG": "C.UTF-8",
+            "HOME": str(self.home),
+            "PYTHONPATH": str(Path(sbxctl.__file__).parent.parent),
+            "SBXD_SOCKET": str(self.socket),
+            "SBXD_STATE_DIR": str(self.state),
+            "SBXD_CONFIG": str(self.config),
+            **{name: str(value) for name, value in (env or {}).items()},
+        }
+
+    def ctl(self, *args, env=None, **options):
+        """Run sbxctl to its end. Output is text unless `text=False`."""
+        options = {"text": True, "cwd": self.home, "timeout": 100, **options}
+        if not {"stdout", "stderr"} & options.keys():
+            options["capture_output"] = True
+        if "input" not in options:
+            options.setdefault("stdin", subprocess.DEVNULL)
+        return subprocess.run([*SBXCTL, *args], env={**self.env, **(env or {})}, **options)
+
+    def popen(self, *args, env=None, **options):
+        options = {"cwd": self.home, "stdin": subprocess.DEVNULL, **options}
+        return subprocess.Popen([*SBXCTL, *args], env={**self.env, **(env or {})}, **options)
+
+    def start(self):
+        started = self.ctl("daemon", "start")
+        assert started.returncode == 0, started.stderr
+        return self
+
+    def connect(self):
+        if not unix.answers(str(self.socket)):
+            self.start()
+        return Wire(self.socket)
+
+    def call(self, method, /, **params):
+        with self.connect() as wire:
+            return wire.call(method, **params)
+
+    def read_until(self, id, text, stream="stdout"):
+        """A command's output so far, once it holds `text`."""
+        seen, offset = "", 0
+        while text not in seen:
+            chunk = self.call("process.read", id=id, stream=stream, offset=offset, wait=60)
+            assert chunk["data"], f"{text!r} never came; there was {seen!r}"
+            seen, offset = seen + chunk["data"], chunk["next_offset"]
+        return seen
+
+    def keeper(self):
+        return psutil.Process(self.call("daemon.status")["keeper_pid"])
+
+    def running(self, word):
+        """The live processes in this daemon's local sandboxes that have `word` as an argument."""
+        found = []
+        for process in self.keeper().children(recursive=True):
+            with suppress(psutil.Error):
+                if word in process.cmdline() and alive(process):
+                    found.append(process)
+        return found
+
+    def kill(self):
+        """kill -9. The next call starts another daemon."""
+        process = psutil.Process(self.call("daemon.status")["pid"])
+        process.send_signal(signal.SIGKILL)
+        until(lambda: not alive(process) and not unix.answers(str(self.socket)), "its death")
+
+    def log(self):
+        return "".join(path.read_text() for path in sorted(self.state.glob("*.log")))
+
+    def close(self):
+        stopped = self.ctl("daemon", "stop", cwd="/")
+        log = self.log()
+        subprocess.run(["chmod", "-R", "u+rwX", self.root], capture_output=True)
+        shutil.rmtree(self.root, ignore_errors=True)
+        assert stopped.returncode == 0, stopped.stderr
+        assert "Traceback" not in log, log

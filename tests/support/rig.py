@@ -1,0 +1,74 @@
+"""One backend under test: a daemon, and the policy that selects it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tests.support.daemon import Daemon
+
+# What a contract test can ask for with `@pytest.mark.needs(...)`:
+#   files       the command sees only what the policy shows
+#   network     the network can be denied
+#   host_tree   the host's programs run at their own paths, and the daemon sees their processes
+#   workspace   writes to the workspace land on the host at once
+#   namespaces  a Linux runtime with the guest as PID 1
+#   kernel      those are the host kernel's namespaces, seccomp and capabilities
+LINUX = frozenset({"files", "network", "host_tree", "workspace", "namespaces", "kernel"})
+
+
+@dataclass
+class Rig:
+    daemon: Daemon
+    policy: dict
+    flags: list = field(default_factory=list)  # the same policy, for sbxctl
+
+
+@dataclass
+class Box:
+    """A rig with a fresh workspace."""
+
+    name: str
+    rig: Rig
+    workspace: Path
+
+    @property
+    def daemon(self):
+        return self.rig.daemon
+
+    def policy(self, **keys):
+        return {**self.rig.policy, "workspace": str(self.workspace), **keys}
+
+    def _params(self, command, policy, params):
+        what = {"command": command} if isinstance(command, str) else {"argv": command}
+        where = {} if "sandbox" in params else {"policy": self.policy(**policy or {})}
+        return {**what, **where, **params}
+
+    def run(self, command, policy=None, **params):
+        return self.daemon.call("process.run", **self._params(command, policy, params))
+
+    def start(self, command, policy=None, **params):
+        return self.daemon.call("process.start", **self._params(command, policy, params))["id"]
+
+    def out(self, command, policy=None, **params):
+        """The output of a command that must succeed."""
+        result = self.run(command, policy, **params)
+        assert result["exit_code"] == 0, result
+        return result["stdout"]
+
+    def fails(self, command, policy=None, **params):
+        """Whether a command ran and failed. One that was lost or not found shows no denial."""
+        result = self.run(command, policy, **params)
+        assert result["exit_code"] not in (None, 125, 127), result
+        return result["exit_code"] != 0
+
+    def create(self, policy=None, **params):
+        """A long-lived sandbox, which the fixture destroys."""
+        return self.daemon.call("sandbox.create", policy=self.policy(**policy or {}), **params)[
+            "id"
+        ]
+
+    def ctl(self, verb, *args, **options):
+        options.setdefault("cwd", self.workspace)
+        return self.daemon.ctl(verb, *self.rig.flags, *args, **options)
+
+    def popen(self, verb, *args, **options):
+        return self.daemon.popen(verb, *self.rig.flags, *args, cwd=self.workspace, **options)
