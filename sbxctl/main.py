@@ -29,6 +29,7 @@ VERBS = {
     "rm": "delete a command's record and output",
     "create": "create a long-lived sandbox",
     "exec": "run a command in a long-lived sandbox",
+    "cp": "copy files into or out of a long-lived sandbox",
     "destroy": "end a long-lived sandbox",
     "inspect": "show the plan for a policy, and what the runtime would be given",
     "doctor": "show what works here, and how to fix what does not",

@@ -1,0 +1,148 @@
+"""File operations, done by a process inside the sandbox so that they see what a command sees.
+
+    read PATH OFFSET LIMIT      prints the file's size and a newline, then the bytes
+    write PATH NAME OFFSET LENGTH MODE PARENTS LAST
+                                appends LENGTH bytes of stdin to the file NAME, beside what PATH
+                                resolves to; NAME holds OFFSET bytes already. If LAST is 1, renames
+                                it into place. MODE is octal, or - to keep the old file's.
+    stat PATH                   prints one entry, without following a last symlink
+    list PATH                   prints an entry for each name in a directory
+    remove PATH RECURSIVE
+
+An entry is `HEX_MODE SIZE MTIME`, the name and a symlink's target, each ended by a NUL. Only
+regular files are read or written. A failure exits with 1, and stderr ends in its strerror text.
+"""
+
+import errno
+import os
+import stat
+import sys
+
+_CHUNK = 1 << 20
+
+
+def _fail(number: int) -> OSError:
+    return OSError(number, os.strerror(number))
+
+
+def _require_regular(mode: int) -> None:
+    if not stat.S_ISREG(mode):
+        raise _fail(errno.EISDIR if stat.S_ISDIR(mode) else errno.EINVAL)
+
+
+def _open_regular(path: str, flags: int) -> int:
+    # Checked before, as opening a device can have effects, and after, against a swap.
+    _require_regular(os.stat(path).st_mode)
+    fd = os.open(path, flags | os.O_NONBLOCK | os.O_NOCTTY)
+    _require_regular(os.fstat(fd).st_mode)
+    return fd
+
+
+def _copy(source: int, target: int, limit: int) -> int:
+    copied = 0
+    while copied < limit and (data := memoryview(os.read(source, min(_CHUNK, limit - copied)))):
+        copied += len(data)
+        while data:
+            data = data[os.write(target, data) :]
+    return copied
+
+
+def _read(path: str, offset: str, limit: str) -> None:
+    fd = _open_regular(path, os.O_RDONLY)
+    size = os.fstat(fd).st_size
+    os.write(1, b"%d\n" % size)
+    if not size or int(offset) < size:  # files in /proc claim to be empty
+        os.lseek(fd, int(offset), os.SEEK_SET)
+        _copy(fd, 1, int(limit))
+
+
+def _write(
+    path: str, name: str, offset: str, length: str, mode: str, parents: str, last: str
+) -> None:
+    if path.endswith("/"):
+        raise _fail(errno.EISDIR)
+    if parents == "1" and not os.path.lexists(os.path.dirname(path)):
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+    os.stat(os.path.dirname(path) + "/")  # realpath would pass over `missing/..`
+    target = os.path.realpath(path)
+    old = None
+    if os.path.lexists(target):
+        old = _open_regular(target, os.O_WRONLY)  # a rename alone would ignore the file's mode
+    directory = os.path.dirname(target)
+    in_place = old is not None and not os.access(directory, os.W_OK)
+    draft = os.path.join("/tmp" if in_place else directory, name)
+    fresh = os.O_CREAT | os.O_EXCL if offset == "0" else 0
+    fd = os.open(draft, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | fresh, 0o600)
+    finished = True
+    try:
+        _require_regular(os.fstat(fd).st_mode)
+        if os.lseek(fd, 0, os.SEEK_END) < int(offset):
+            raise _fail(errno.EIO)
+        os.ftruncate(fd, os.lseek(fd, int(offset), os.SEEK_SET))  # a chunk may be sent again
+        if _copy(0, fd, int(length)) != int(length):
+            raise _fail(errno.EIO)
+        finished = last == "1"
+        if finished:
+            _commit(fd, draft, old, None if in_place else target, mode)
+    finally:
+        if finished and os.path.lexists(draft):
+            os.unlink(draft)
+
+
+def _commit(fd: int, draft: str, old: int | None, target: str | None, mode: str) -> None:
+    if mode != "-":
+        bits = int(mode, 8)
+    else:
+        bits = 0o666 & ~os.umask(0) if old is None else stat.S_IMODE(os.fstat(old).st_mode)
+    os.fchmod(fd, bits)
+    try:
+        if target is not None:
+            os.rename(draft, target)
+            return
+    except OSError as error:
+        if error.errno != errno.EBUSY or old is None:
+            raise
+    # The file is a mount of its own, or its directory is read-only, so it cannot be replaced.
+    assert old is not None
+    os.lseek(fd, 0, os.SEEK_SET)
+    os.ftruncate(old, _copy(fd, old, 1 << 62))
+    os.fchmod(old, bits)
+
+
+def _entry(path: str, name: str) -> bytes:
+    found = os.lstat(path)
+    target = os.readlink(path) if stat.S_ISLNK(found.st_mode) else ""
+    return os.fsencode(f"{found.st_mode:x} {found.st_size} {found.st_mtime}\0{name}\0{target}\0")
+
+
+def _stat(path: str) -> None:
+    sys.stdout.buffer.write(_entry(path, os.path.basename(path)))
+
+
+def _list(path: str) -> None:
+    for name in os.listdir(path):
+        try:  # noqa: SIM105 (contextlib is slow to import)
+            sys.stdout.buffer.write(_entry(os.path.join(path, name), name))
+        except FileNotFoundError:
+            pass
+
+
+def _remove(path: str, recursive: str) -> None:
+    path = path.rstrip("/") or "/"
+    if path == "/" or os.path.basename(path) in (".", ".."):
+        raise _fail(errno.EBUSY)
+    if not stat.S_ISDIR(os.lstat(path).st_mode):
+        os.unlink(path)
+    elif recursive == "1":
+        import shutil
+
+        shutil.rmtree(path)
+    else:
+        os.rmdir(path)
+
+
+def main() -> None:
+    try:
+        globals()[f"_{sys.argv[1]}"](*sys.argv[2:])
+    except OSError as error:
+        sys.exit(error.strerror or str(error))

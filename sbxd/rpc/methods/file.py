@@ -1,0 +1,139 @@
+"""The methods on files in a long-lived sandbox."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated
+
+from msgspec import Meta, Struct
+from msgspec.structs import asdict
+
+from sbxd.errors import InvalidParams
+from sbxd.policy import values
+from sbxd.processes.output import whole_characters
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import Encoding, Offset, ReadLimit, checked, to_bytes, to_text
+from sbxd.sandboxes.files import Entry, Files, from_host, to_host
+from sbxd.sandboxes.lasting import Lasting
+from sbxd.scope import Scoped
+
+Path = Annotated[str, Meta(min_length=1, max_length=4096)]
+
+
+class FileParams(Scoped, frozen=True, kw_only=True):
+    sandbox: Annotated[str, Meta(description="A long-lived sandbox's id or name.")]
+    path: Annotated[
+        Path | None, Meta(description="As a command sees it; relative to the workspace.")
+    ] = None
+    host_path: Annotated[
+        Path | None, Meta(description="Instead of `path`: translated through the mounts.")
+    ] = None
+
+
+@contextmanager
+def _opened(call: Call, params: FileParams) -> Iterator[tuple[Files, str, str | None]]:
+    """The sandbox's files, and the path inside it and on the host."""
+    if (params.path is None) == (params.host_path is None):
+        raise InvalidParams("name the file in one way", "pass either `path` or `host_path`")
+    # Even to read: a parent agent may see a child's sandbox, but runs nothing in it.
+    with call.core.service(Lasting).using(params.sandbox, params, control=True) as sandbox:
+        if params.host_path:
+            path = from_host(sandbox.plan, checked("host_path", values.path, params.host_path))
+        else:
+            path = sandbox.cwd(checked("path", values.text, params.path or ""))
+        yield Files(sandbox), path, to_host(sandbox.plan, path)
+
+
+class FileReadParams(FileParams, frozen=True, kw_only=True):
+    offset: Offset = 0
+    limit: ReadLimit = 8 << 20
+    encoding: Encoding = "utf-8"
+
+
+class FileRead(Struct):
+    data: str
+    next_offset: int
+    size: int
+    eof: bool
+
+
+@method("file.read")
+async def read(call: Call, params: FileReadParams) -> FileRead:
+    """Read part of a regular file. Text never ends in half a character."""
+    text = params.encoding == "utf-8"
+    with _opened(call, params) as (files, path, _):
+        limit = max(params.limit, 4) if text else params.limit  # room for any one character
+        data, size, eof = await files.read(path, params.offset, limit)
+    if text and not eof:
+        data = data[: whole_characters(data)]
+    return FileRead(to_text(data, params.encoding), params.offset + len(data), size, eof)
+
+
+class FileWriteParams(FileParams, frozen=True, kw_only=True):
+    data: str
+    encoding: Encoding = "utf-8"
+    mode: Annotated[int, Meta(ge=0, le=0o777, description="Default: the old file's.")] | None = None
+    make_parents: bool = True
+    more: Annotated[bool, Meta(description="Another chunk follows.")] = False
+    upload: Annotated[str | None, Meta(description="What the previous chunk returned.")] = None
+
+
+class FileWritten(Struct):
+    path: str
+    size: int
+    upload: str | None
+
+
+@method("file.write")
+async def write(call: Call, params: FileWriteParams) -> FileWritten:
+    """Replace a file in one step, when its last chunk has arrived."""
+    data = to_bytes("data", params.data, params.encoding)
+    with _opened(call, params) as (files, path, _):
+        size, upload = await files.write(
+            path,
+            data,
+            mode=params.mode,
+            make_parents=params.make_parents,
+            upload=params.upload,
+            more=params.more,
+        )
+    return FileWritten(path, size, upload)
+
+
+class FileStat(Entry, kw_only=True):
+    path: str
+    host_path: Annotated[str | None, Meta(description="Null unless a mount shows it.")]
+
+
+@method("file.stat")
+async def stat(call: Call, params: FileParams) -> FileStat:
+    """Describe a path. A symlink is described, not followed."""
+    with _opened(call, params) as (files, path, host_path):
+        return FileStat(**asdict(await files.stat(path)), path=path, host_path=host_path)
+
+
+class FileListing(Struct):
+    path: str
+    entries: list[Entry]
+
+
+@method("file.list")
+async def list_files(call: Call, params: FileParams) -> FileListing:
+    """List a directory, by name."""
+    with _opened(call, params) as (files, path, _):
+        return FileListing(path, await files.list(path))
+
+
+class FileRemoveParams(FileParams, frozen=True, kw_only=True):
+    recursive: bool = False
+
+
+class FileRemoved(Struct):
+    path: str
+
+
+@method("file.remove")
+async def remove(call: Call, params: FileRemoveParams) -> FileRemoved:
+    """Delete a file, a symlink or a directory."""
+    with _opened(call, params) as (files, path, _):
+        await files.remove(path, params.recursive)
+    return FileRemoved(path)
