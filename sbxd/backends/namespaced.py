@@ -53,6 +53,7 @@ class Namespaced(Backend):
         self.program = ""
         # Inside, uid 0 is then the host's root, and owns the host's /proc entries and devices.
         self.as_root = os.geteuid() == 0
+        self._said: set[str] = set()
 
     @abstractmethod
     def candidates(self) -> list[str]:
@@ -77,6 +78,12 @@ class Namespaced(Backend):
 
     def status(self) -> dict[str, Any]:
         return {"program": self.program} if self.program else {}
+
+    def once(self, warning: str) -> list[str]:
+        """A warning about the host, for the first command that it concerns."""
+        fresh = [] if warning in self._said else [warning]
+        self._said.add(warning)
+        return fresh
 
     def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
         network: Enforcement = "none" if plan.network.kind == "inherit" else "enforced"

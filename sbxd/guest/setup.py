@@ -4,6 +4,7 @@ links      (path, target) symlinks to make in private directories
 expect     (path, device, inode) of each bind mount, as the Plan saw its source
 protected  paths that must still be read-only mounts whenever a command starts
 filters    seccomp programs for each command, but not for the guest
+own_filter a seccomp program for the guest too, where the runtime loads none
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ def prepare(settings: dict[str, Any]) -> None:
         libc.prctl(libc.PR_SET_NAME, b"sbxd-guest")
         if os.getpid() != 1:
             libc.prctl(libc.PR_SET_CHILD_SUBREAPER, 1)
+        if program := settings.get("own_filter"):
+            libc.load_filter(program)
     for path, device, inode in settings.get("expect", ()):
         # Another sandbox could have swapped a source for a symlink since it was validated.
         found = os.stat(path)
