@@ -1,6 +1,7 @@
 """Reading policy and config files, however an editor saved them."""
 
 import codecs
+import re
 import tomllib
 from typing import TypeVar
 
@@ -48,14 +49,33 @@ def read_text(view: View, path: str) -> str:
 
 
 def load(view: View, path: str, kind: type[T]) -> T:
+    text = read_text(view, path)
     try:
-        tables = tomllib.loads(read_text(view, path))
+        tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = 'write keys as `name = value`, with text in straight quotes, such as "512m"'
-        raise InvalidPolicy(f"{path}: not valid TOML: {error}", hint) from None
+        raise InvalidPolicy(
+            f"{path}: not valid TOML: {error}{_key_at(text, error)}", hint
+        ) from None
     if stray := [key for key in tables if key in Policy.__struct_fields__]:
         raise InvalidPolicy(
             f"{path}: {stray[0]} is outside the [sandbox] table",
             f"put it below a [sandbox] line, or name its table [sandbox.{stray[0]}]",
         )
-    return schema.convert(tables, kind, InvalidPolicy, path)
+    loaded = schema.convert(tables, kind, InvalidPolicy, path)
+    # A key added at the end of a file lands in its last table, and `env` takes any name.
+    env = tables.get("sandbox", {}).get("env")
+    if isinstance(env, dict) and (stray := [key for key in env if key in Policy.__struct_fields__]):
+        raise InvalidPolicy(
+            f"{path}: env: {stray[0]!r} is a policy key",
+            "move it above [sandbox.env]; if it is a variable, write env as a list of pairs",
+        )
+    return loaded
+
+
+def _key_at(text: str, error: Exception) -> str:
+    """The key on the line at fault. Not its value, which may be a secret."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1 if number else -1]
+    key = re.match(r"\s*([\w.-]+)\s*=", line)
+    return f", at the key {key[1]}" if key else ""

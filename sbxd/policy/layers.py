@@ -1,6 +1,7 @@
 """Checking each layer of policy (config, file, call) and merging them into one."""
 
 import math
+import os
 import re
 from collections.abc import Callable
 from functools import partial
@@ -51,6 +52,17 @@ def _network(value: str | Network) -> Network:
     return replace(network, kind=kind)
 
 
+def _restricting(value: str) -> str:
+    """A path that need not exist, so a slip in it would leave the real one unprotected."""
+    path = values.path(value)
+    if not os.path.lexists(path):
+        if path != path.rstrip():
+            raise ValueError(f"{value!r} ends in white space; remove that")
+        if re.search(r"[*?]|\$[A-Z{]|\[.*\]", path):
+            raise ValueError(f"{value!r} looks like a pattern or a variable; list each path")
+    return path
+
+
 def _mount(mount: BindMount) -> BindMount:
     return BindMount(
         values.path(mount.host_path), values.path(mount.container_path), mount.read_only
@@ -77,8 +89,8 @@ _CLEANERS: dict[str, Callable[[Any], Any]] = {
     "workspace": values.path,
     "fs_read_allow": _each(values.path),
     "fs_write_allow": _each(values.path),
-    "fs_deny": _each(values.path),
-    "blocked_host_paths": _each(values.path),
+    "fs_deny": _each(_restricting),
+    "blocked_host_paths": _each(_restricting),
     "mounts": _each(_mount),
     "network": _network,
     "publish": _each(lambda port: "{}:{}".format(*values.published(port))),
