@@ -1,23 +1,27 @@
 """The parts of a running daemon, and how they find each other."""
 
+import os
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar, TypeVarTuple
 
 import anyio
+import structlog
 from anyio.abc import TaskGroup
 
 from sbxd.backends.base import Host
 from sbxd.backends.kit import Kit
 from sbxd.backends.registry import Backends
-from sbxd.config import Settings
 from sbxd.keeper.link import Keeper
 from sbxd.logs import logged
 from sbxd.planner import Planner
 from sbxd.policy.plan import Plan
+from sbxd.premises import Premises
 from sbxd.processes.manager import Processes
 from sbxd.sandboxes.manager import Sandboxes
 from sbxd.service import Service
+
+log = structlog.get_logger()
 
 S = TypeVar("S", bound=Service)
 Args = TypeVarTuple("Args")
@@ -25,9 +29,10 @@ Args = TypeVarTuple("Args")
 
 class Core:
     def __init__(
-        self, settings: Settings, tasks: TaskGroup, services: Sequence[type[Service]]
+        self, premises: Premises, tasks: TaskGroup, services: Sequence[type[Service]]
     ) -> None:
-        self.settings = settings
+        self.premises = premises
+        self.settings = settings = premises.settings
         self.started_at = time.time()
         self._tasks = tasks
         self.kit = Kit(settings.state_dir)
@@ -62,6 +67,17 @@ class Core:
         await self.sandboxes.sweep()
         for service in self.services:
             await logged(service.after_adopt)
+
+    def mend(self) -> None:
+        """Make again what someone has removed of the daemon's directories."""
+        if self.premises.intact:
+            return
+        log.warning("directories_removed")
+        self.premises.enter(patient=False)
+        if not os.path.exists(self.keeper.path):
+            self.keeper.relisten()
+            self.sandboxes.pool.clear()
+        self.processes.restore()
 
     async def stop(self, keep_running: bool) -> None:
         """End every sandbox or, with `keep_running`, only those that nobody uses."""

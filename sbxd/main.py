@@ -46,21 +46,20 @@ async def _obey_signals(core: Core) -> None:
             core.exit.set()
 
 
-async def _serve(settings: Settings, premises: Premises, ready_fd: int | None) -> None:
+async def _serve(premises: Premises, ready_fd: int | None) -> None:
     async with anyio.create_task_group() as tasks:
-        core = Core(settings, tasks, SERVICES)
+        core = Core(premises, tasks, SERVICES)
         server = Server(core)
         await core.open()
         core.background(_obey_signals, core)
-        with premises.listen() as listener:
-            async with anyio.create_task_group() as accepting:
-                accepting.start_soon(server.accept_from, listener)
-                log.info("listening", socket=settings.socket, version=__version__, pid=os.getpid())
-                if ready_fd is not None:
-                    os.close(ready_fd)
-                await core.exit.wait()
-                premises.stop_listening()
-                accepting.cancel_scope.cancel()
+        async with anyio.create_task_group() as accepting:
+            accepting.start_soon(server.serve, premises.listen())
+            log.info("listening", socket=core.settings.socket, version=__version__, pid=os.getpid())
+            if ready_fd is not None:
+                os.close(ready_fd)
+            await core.exit.wait()
+            premises.stop_listening()
+            accepting.cancel_scope.cancel()
         await core.keeper.dismiss()
         core.processes.records.close()
         log.info("stopped")
@@ -82,11 +81,10 @@ def main() -> int:
     _raise_descriptor_limit()
     failure: BaseException | None = None
     try:
-        settings = Settings.read()
-        premises = Premises(settings)
+        premises = Premises(Settings.read())
         premises.enter()
         os.chdir("/")
-        anyio.run(_serve, settings, premises, args.ready_fd)
+        anyio.run(_serve, premises, args.ready_fd)
     except* SbxdError as group:
         failure = group
     while isinstance(failure, BaseExceptionGroup):

@@ -72,6 +72,7 @@ class Processes:
         Nothing is awaited after the spawn, so a cancelled caller has started nothing. Await
         `confirm` to learn whether the command could start.
         """
+        self._core.mend()
         id = request.id or new_id("p")
         while id in self._starting:
             await self._starting[id].wait()
@@ -213,7 +214,7 @@ class Processes:
         log.debug("finished", id=process.id, status=process.record.status)
         await anyio.lowlevel.checkpoint()  # the caller gets its answer before the tidying
         job.forget()
-        self._prune()
+        self._prune(keep=process.id)
 
     async def _settle(self, process: Process, sandbox: Sandbox, outcome: Exit) -> None:
         assert process.job
@@ -240,7 +241,9 @@ class Processes:
         if process.output.fds:
             self._held[record.id] = process
 
-    def _prune(self) -> None:
+    def _prune(self, keep: str) -> None:
+        """`keep` stays however large it is: its caller may not have read it yet."""
+
         def in_memory(process: Process) -> int:
             return sum(os.fstat(fd).st_size for fd in process.output.fds.values())
 
@@ -253,15 +256,14 @@ class Processes:
         settings, records = self._core.settings, self.records
 
         def excess() -> bool:
-            # The newest stays, however large: its caller may not have read it yet.
-            too_large = records.bytes > settings.max_stored_bytes and records.count > 1
+            too_large = records.bytes > settings.max_stored_bytes
             return too_large or records.count > settings.max_records
 
         with suppress(StorageFailed):
             for id in records.oldest_finished() if excess() else ():
                 if not excess():
                     break
-                if not any(service.holds(id) for service in self._core.services):
+                if id != keep and not any(service.holds(id) for service in self._core.services):
                     self._delete(id)
 
     def _delete(self, id: str) -> None:
@@ -318,6 +320,13 @@ class Processes:
     async def wait_for_all(self, sandbox_id: str) -> None:
         for process in self.inside(sandbox_id):
             await process.finished.wait()
+
+    def restore(self) -> None:
+        """Start the records afresh if their file is gone, with the commands that still run."""
+        if self.records.deleted:
+            self.records.open()
+            for process in self.running.values():
+                self.records.put(process.record)
 
     def adopt(self) -> None:
         """Take over the keeper's commands, and mark as lost those that it does not have."""

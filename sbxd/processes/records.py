@@ -72,6 +72,10 @@ class Records:
         self.count, total = db.execute("SELECT count(*), total(bytes) FROM records").fetchone()
         self.bytes = int(total)
 
+    @property
+    def deleted(self) -> bool:
+        return not os.path.exists(self.path)
+
     def close(self) -> None:
         if self._db:
             self._db.close()

@@ -3,7 +3,7 @@
 import base64
 
 from msgspec import Struct
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from sbxd.processes.output import STREAMS
 from sbxd.processes.process import Process
@@ -35,6 +35,9 @@ def result_of(process: Process, limit: int = DEFAULT_INLINE, text: bool = True) 
         inline[stream] = part.text if text else base64.b64encode(part.head + part.tail).decode()
         if part.omitted:
             omitted[stream] = Gap(len(part.head), part.omitted)
+            if record.output != "discard" and not process.output.read(stream, 0, 0).total:
+                note = f"{stream} is no longer stored: it was deleted, or dropped from memory"
+                record = replace(record, warnings=record.warnings or [note])
     return Result(
         **asdict(record),
         stdout=inline["stdout"],

@@ -1,9 +1,9 @@
 """Accepting clients: only this user's, and none from inside a sandbox."""
 
+import os
 import socket
 import sys
 from contextlib import suppress
-from os import geteuid
 
 import anyio
 import msgspec
@@ -26,7 +26,29 @@ class Server:
         self._budget = Budget()
         self._connections = 0
 
-    async def accept_from(self, listener: socket.socket) -> None:
+    async def serve(self, listener: socket.socket) -> None:
+        while True:
+            with listener:
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(self._accept_from, listener)
+                    listener = await self._new_socket()
+                    tasks.cancel_scope.cancel()
+
+    async def _new_socket(self) -> socket.socket:
+        """Wait until a client has found the socket removed, and make it again."""
+        premises = self._core.premises
+        while True:
+            await anyio.wait_readable(bell := premises.bell)
+            with suppress(BlockingIOError):
+                os.read(bell, 4096)
+            try:
+                self._core.mend()
+                if not premises.reachable:
+                    return premises.listen()
+            except (SbxdError, OSError) as error:
+                log.error("socket_not_restored", reason=str(error))
+
+    async def _accept_from(self, listener: socket.socket) -> None:
         listener.setblocking(False)
         while True:
             await anyio.wait_readable(listener)
@@ -53,7 +75,7 @@ class Server:
             self._connections -= 1
 
     def _refusal(self, sock: socket.socket) -> SbxdError | None:
-        if unix.peer_uid(sock) != geteuid():
+        if unix.peer_uid(sock) != os.geteuid():
             return PermissionDenied("this daemon serves another user", "start your own")
         if self._is_sandboxed(sock):
             return PermissionDenied("sbxd does not serve the commands that it runs")

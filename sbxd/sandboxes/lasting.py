@@ -86,6 +86,7 @@ class Lasting(Service):
     async def _create(
         self, planned: Planned, name: str | None, agent: str | None, idle_timeout: float | None
     ) -> Info:
+        self.core.mend()
         sandbox = await self.core.sandboxes.claim(planned, agent, one_shot=False)
         try:
             await self.core.processes.set_up(sandbox)
