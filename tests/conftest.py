@@ -1,3 +1,4 @@
+import resource
 import shutil
 import tempfile
 from contextlib import ExitStack, closing
@@ -98,3 +99,11 @@ def new_daemon():
     """Makes daemons that are this test's alone: `new_daemon(env=..., config=...)`."""
     with ExitStack() as stack:
         yield lambda **options: stack.enter_context(closing(Daemon(**options)))
+
+
+@pytest.fixture
+def many_descriptors():
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(before[0], 4096), before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_NOFILE, before)
