@@ -7,7 +7,7 @@ the backend's Sandbox subclass rewrites each command in `translate`.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import anyio
 
@@ -46,6 +46,9 @@ class Backend(ABC):
     local: ClassVar[bool] = True
     pooled: ClassVar[bool] = True
     pty: ClassVar[PtySource] = "guest"
+    # How sbxd.network reaches a sandbox's loopback, for `allow_hosts` and `publish`: by sockets
+    # `passed` out of it, through a `relay` that stays inside, or because it is the `host`'s.
+    loopback: ClassVar[Literal["passed", "relay", "host"] | None] = None
 
     def __init__(self, host: Host) -> None:
         self.host = host

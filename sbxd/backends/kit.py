@@ -39,7 +39,7 @@ class Kit:
     def __init__(self, state_dir: str) -> None:
         self.root = os.path.join(state_dir, "kit")
         digest = hashlib.sha256(sys.version.encode())
-        for source in sorted(_SOURCES.glob("*.py")):
+        for source in sorted([*_SOURCES.glob("*.py"), *_SOURCES.glob("*.cjs")]):
             digest.update(source.read_bytes())
         # Named by content, as sandboxes from before an upgrade still use theirs.
         self.code = os.path.join(self.root, f"code-{digest.hexdigest()[:16]}")
@@ -85,6 +85,8 @@ class Kit:
             for source in _SOURCES.glob("*.py"):
                 compiled = os.path.join(draft, "guest", source.name + "c")
                 py_compile.compile(str(source), compiled, f"guest/{source.name}", doraise=True)
+            for source in _SOURCES.glob("*.cjs"):
+                shutil.copyfile(source, os.path.join(draft, source.name))
             Path(draft, "empty").touch(0o444)
             Path(draft, "locked").touch(0o000)
             os.rename(draft, self.code)

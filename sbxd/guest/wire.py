@@ -8,7 +8,7 @@ import os
 import sys
 
 _HEADER = 5  # payload length (4 bytes), then the number of descriptors
-_MAX_FDS = 16
+_MAX_FDS = 128  # a new daemon gets all that is held for a sandbox in one frame
 _READ = 1 << 16
 _ANCILLARY = _socket.CMSG_SPACE(4 * _MAX_FDS) + _socket.CMSG_SPACE(12)
 _CLOEXEC: int = getattr(_socket, "MSG_CMSG_CLOEXEC", 0)

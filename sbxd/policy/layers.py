@@ -10,7 +10,7 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from sbxd.errors import InvalidPolicy
-from sbxd.policy import capabilities, values
+from sbxd.policy import capabilities, hosts, values
 from sbxd.policy.model import CHOICES, BindMount, Network, Policy
 
 # A higher layer adds to these, so that it cannot lift a restriction by stating another.
@@ -49,7 +49,7 @@ def _network(value: str | Network) -> Network:
         raise ValueError('kind "allow_hosts" needs `hosts`, and no other kind takes them')
     if bool(network.name) != (kind == "custom"):
         raise ValueError('kind "custom" needs `name`, and no other kind takes one')
-    return replace(network, kind=kind)
+    return replace(network, kind=kind, hosts=hosts.clean(network.hosts))
 
 
 def _restricting(value: str) -> str:

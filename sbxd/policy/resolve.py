@@ -4,7 +4,7 @@ from typing import Any
 
 from sbxd.errors import InvalidPolicy
 from sbxd.host import identity
-from sbxd.policy import capabilities, files, layers, values
+from sbxd.policy import capabilities, files, hosts, layers, values
 from sbxd.policy.filesystem import Filesystem, Private
 from sbxd.policy.model import CHOICES, Network, Policy
 from sbxd.policy.plan import Limits, Plan
@@ -60,6 +60,12 @@ def resolve(
     protected = [path for path in (policy_file, policy.seccomp_profile) if path]
     tree.build(env.get("PATH", host_env["PATH"]), protected)
     stated: dict[str, Any] = layers.stated(policy)
+    network = stated.get("network", Network("deny"))
+    publish = tuple(dict.fromkeys(map(values.published, policy.publish or ())))
+    try:
+        hosts.check_published(publish, network.hosts)
+    except ValueError as error:
+        raise InvalidPolicy(f"publish: {error}", "drop one, or use another port") from None
     return Plan(
         backend=policy.backend or "auto",
         needs=_needs(policy),
@@ -74,8 +80,8 @@ def resolve(
         private=tuple(tree.private),
         guards=tuple(tree.layout.guards.values()),
         git_identity=tuple(tree.repository.identity.items()),
-        network=stated.get("network", Network("deny")),
-        publish=tuple(map(values.published, policy.publish or ())),
+        network=network,
+        publish=publish,
         limits=Limits(**{key: stated.get(key) for key in Limits.__struct_fields__}),
         demand_enforced=policy.enforcement == "enforced",
         capabilities=capabilities.effective(policy.capabilities_add or (), policy.cap_drop or ()),
