@@ -1,0 +1,1 @@
+"""macOS: the guest under `sandbox-exec`."""

@@ -1,0 +1,137 @@
+"""Seatbelt allows or denies paths, and cannot move them or put empty ones in their place."""
+
+import os
+import resource
+from typing import Any
+
+from msgspec.structs import replace
+
+from sbxd.backends import kit
+from sbxd.backends.base import Backend, Host
+from sbxd.backends.launch import Enforcement, Launch, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.backends.seatbelt import profile
+from sbxd.errors import BackendUnavailable, NotSupported
+from sbxd.host import programs
+from sbxd.policy.plan import Plan, covering, within
+
+_PROFILE = "profile.sb"
+# One letter, as the name of a Unix socket in its tmp must fit in 104 bytes.
+_SCRATCH = "s"
+
+
+def _has_private_home(plan: Plan) -> bool:
+    mount = covering(plan.mounts, plan.home)
+    return not mount or mount.kind != "bind"
+
+
+def _home_links(plan: Plan) -> dict[str, str]:
+    """What the Plan shows of the real home, for programs that look for it through HOME."""
+    shown = [mount.target for mount in plan.mounts if mount.kind == "bind"]
+    paths = [p for p in (*shown, *dict(plan.links)) if p != plan.home and within(p, plan.home)]
+    return {
+        os.path.relpath(path, plan.home): path
+        for path in paths
+        if not any(other != path and within(path, other) for other in paths)
+    }
+
+
+class SeatbeltSandbox(Sandbox):
+    def _own(self, name: str) -> str:
+        return os.path.join(self.site.directory, _SCRATCH, name)
+
+    def base_env(self) -> dict[str, str]:
+        env = {
+            **super().base_env(),
+            "TMPDIR": self._own("tmp"),
+            "TMPPREFIX": self._own("tmp/zsh"),
+            "xcrun_db": self._own("tmp/xcrun_db"),
+            "GIT_CONFIG_SYSTEM": self._own("gitconfig"),
+        }
+        if _has_private_home(self.plan):
+            env["HOME"] = self._own("home")
+        elif self.plan.preset == "baseline":
+            env["XDG_CACHE_HOME"] = self._own("home/.cache")
+            env["npm_config_cache"] = self._own("home/.npm")
+        return env
+
+    def cwd(self, asked: str | None) -> str:
+        start = self.plan.workspace or self.base_env()["HOME"]
+        return os.path.join(start, asked) if asked else start
+
+
+class Seatbelt(Backend):
+    name = "seatbelt"
+    honours = frozenset(
+        {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "read_only_root=true"}
+        | {"preset=restricted", "preset=baseline", "preset=privileged"}
+        | {"workspace_access=read-only", "workspace_access=none"}
+        | {"network=deny", "network=inherit"}
+    )
+    sandbox_class = SeatbeltSandbox
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self.program = ""
+
+    def check(self, plan: Plan) -> None:
+        needs = plan.needs
+        if not plan.subprocesses:
+            # The restricted preset drops every capability, and macOS has none to drop.
+            needs = tuple(need for need in needs if need != "cap_drop")
+        super().check(replace(plan, needs=needs))
+        for mount in plan.mounts:
+            if mount.kind == "bind" and mount.source != mount.target:
+                raise NotSupported(
+                    f"mounts: Seatbelt cannot show {mount.source} at {mount.target}",
+                    "use it at its own path with --read or --write, or choose a container backend",
+                )
+        if not plan.subprocesses and os.geteuid() == 0:
+            raise NotSupported(
+                "the restricted preset cannot stop root's commands from starting others on macOS",
+                "run sbxd as an ordinary user",
+            )
+
+    async def probe(self, plan: Plan) -> None:
+        self.program = programs.system("sandbox-exec") or ""
+        if not self.program:
+            raise BackendUnavailable("seatbelt needs macOS and its sandbox-exec")
+        await self.trial(plan)
+
+    async def start(self, site: Site) -> Sandbox:
+        if not site.plan.subprocesses:
+            # The guest shares the profile and must fork. On macOS this limit spares threads.
+            site.rlimits[resource.RLIMIT_NPROC] = (1, 1)
+        return await super().start(site)
+
+    def profile(self, site: Site) -> str:
+        scratch = os.path.join(site.directory, _SCRATCH)
+        return profile.render(site.plan, self.host.kit.code, scratch, site.notes.get("proxy_port"))
+
+    def launch(self, site: Site) -> Launch:
+        plan, path = site.plan, os.path.join(site.directory, _PROFILE)
+        identity = [(*key.split("."), profile.quote(value)) for key, value in plan.git_identity]
+        own: dict[str, bytes | str | None] = {
+            "tmp": None,
+            "home": None,
+            "gitconfig": "".join("[{}]\n{} = {}\n".format(*row) for row in identity).encode(),
+        }
+        if _has_private_home(plan):
+            own |= {f"home/{name}": target for name, target in _home_links(plan).items()}
+        files = {f"{_SCRATCH}/{name}": content for name, content in own.items()}
+        guest = kit.argv(self.host.kit.code, "main", "3")
+        return Launch(
+            argv=[self.program, "-f", path, *guest],
+            guest={"seatbelt": path},
+            files={**files, _PROFILE: os.fsencode(self.profile(site))},
+        )
+
+    def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
+        network: Enforcement = "none" if plan.network.kind == "inherit" else "enforced"
+        return {"filesystem": "enforced", "network": network, "syscalls": "none"}
+
+    def describe(self, site: Site) -> dict[str, Any]:
+        return {"profile": self.profile(site)}
+
+    def status(self) -> dict[str, Any]:
+        return {"program": self.program} if self.program else {}
