@@ -1,1 +1,65 @@
-"""The client side of sbxd."""
+"""The client side of sbxd. These names are the whole of its Python API, with sbxctl.adapters."""
+
+from sbxctl.errors import (
+    BackendUnavailable,
+    Conflict,
+    Disconnected,
+    FileFailed,
+    InvalidParams,
+    InvalidPolicy,
+    LaunchFailed,
+    LimitExceeded,
+    NotFound,
+    NotSupported,
+    PermissionDenied,
+    SbxdError,
+    SetupFailed,
+    StorageFailed,
+)
+
+__all__ = [
+    "AsyncClient",
+    "AsyncProcess",
+    "AsyncSandbox",
+    "BackendUnavailable",
+    "Client",
+    "Conflict",
+    "Disconnected",
+    "FileFailed",
+    "InvalidParams",
+    "InvalidPolicy",
+    "LaunchFailed",
+    "LimitExceeded",
+    "NotFound",
+    "NotSupported",
+    "Output",
+    "PermissionDenied",
+    "Process",
+    "Result",
+    "Sandbox",
+    "SbxdError",
+    "SetupFailed",
+    "StorageFailed",
+    "ToolResult",
+]
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from sbxctl.client.awaiting import AsyncClient, AsyncProcess, AsyncSandbox
+    from sbxctl.client.blocking import Client, Process, Sandbox
+    from sbxctl.client.values import Output, Result, ToolResult
+else:
+    # Loaded on first use, since `sbxctl run` pays for whatever is imported here.
+    _HOMES = {
+        **dict.fromkeys(("AsyncClient", "AsyncProcess", "AsyncSandbox"), "awaiting"),
+        **dict.fromkeys(("Client", "Process", "Sandbox"), "blocking"),
+        **dict.fromkeys(("Output", "Result", "ToolResult"), "values"),
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'sbxctl' has no attribute {name!r}")
+        return getattr(__import__(f"sbxctl.client.{_HOMES[name]}", fromlist=[name]), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,324 @@
+"""Everything the client can do, written once for the blocking and the async classes."""
+
+import base64
+import codecs
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from sbxctl.caller import minimal_env
+from sbxctl.client.link import Call, Link, Steps
+from sbxctl.client.values import Output, Result, ToolResult
+from sbxctl.errors import Conflict, Disconnected, NotFound, SbxdError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Path = str | os.PathLike[str]
+Policy = Mapping[str, Any] | Path
+Command = str | Sequence[Path]
+Seconds = float | str
+
+_CHUNK = 8 << 20
+_MAX_TRIES = 600  # a call that kills every daemon must fail in the end
+_PATH_LISTS = ("fs_read_allow", "fs_write_allow", "fs_deny")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _absolute(path: Any) -> Any:
+    """What is no path is left for the daemon to refuse."""
+    if not isinstance(path, str) or not path:
+        return path
+    path = os.path.expanduser(path)
+    return path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
+
+
+def placement(policy: Policy | None) -> dict[str, Any]:
+    """The `policy` and `caller` params. Relative paths count from the current directory."""
+    caller: dict[str, Any] = {"env": minimal_env(dict(os.environ))}
+    if backend := os.environ.get("SBXD_BACKEND"):
+        caller["backend"] = backend
+    if isinstance(policy, str | os.PathLike):
+        return {"caller": {**caller, "policy_file": os.path.abspath(os.path.expanduser(policy))}}
+    stated = _plain(policy or {})
+    for key, value in stated.items():
+        if key == "workspace":
+            stated[key] = _absolute(value)
+        elif key in _PATH_LISTS and isinstance(value, list):
+            stated[key] = [_absolute(path) for path in value]
+    return {"policy": stated, "caller": caller}
+
+
+class Handle:
+    """A client, a sandbox or a process. `where` holds the params that name it in a call."""
+
+    def __init__(self, link: Link, agent: str | None, where: dict[str, Any]) -> None:
+        self._link = link
+        self._agent = agent
+        self._where = where
+
+    def _call(self, method: str, /, **params: Any) -> Call:
+        params = {"agent": self._agent, **self._where, **params}
+        return Call(method, {name: value for name, value in params.items() if value is not None})
+
+
+class Part(Handle):
+    """A sandbox or a process."""
+
+    _param = "id"
+
+    def __init__(self, parent: Handle, id: str) -> None:
+        super().__init__(parent._link, parent._agent, {self._param: id})
+        self.id = id
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.id}>"
+
+
+def opening(
+    operation: Callable[Concatenate[Handle, P], Steps[str]], kind: Callable[[Handle, str], T]
+) -> Callable[Concatenate[Handle, P], Steps[T]]:
+    """Turn an operation that returns an id into one that returns its handle."""
+
+    def opened(self: Handle, /, *args: P.args, **kwargs: P.kwargs) -> Steps[T]:
+        return kind(self, (yield from operation(self, *args, **kwargs)))
+
+    functools.update_wrapper(opened, operation)
+    return opened
+
+
+def _sent(call: Call, repeatable: bool) -> Steps[Any]:
+    for _ in range(_MAX_TRIES):
+        try:
+            return (yield call)
+        except SbxdError as error:
+            # A daemon that is stopping has done nothing. One that vanished may have.
+            if not error.data.get("stopping") and not (repeatable and type(error) is Disconnected):
+                raise
+    raise Disconnected(f"the daemon went away {_MAX_TRIES} times during {call.method}")
+
+
+def _persist(call: Call) -> Steps[Any]:
+    return _sent(call, repeatable=True)
+
+
+def _base64(data: str | bytes) -> str:
+    return base64.b64encode(data.encode() if isinstance(data, str) else data).decode()
+
+
+def _process_id() -> str:
+    """Ours, so that asking a second daemon cannot run the command a second time."""
+    return "p" + os.urandom(6).hex()
+
+
+def _launch(command: Command, stdin: str | bytes | None, **params: Any) -> dict[str, Any]:
+    params = {**_plain(params), "id": _process_id(), "stdin": stdin}
+    if isinstance(stdin, bytes):
+        params |= {"stdin": _base64(stdin), "encoding": "base64"}
+    if isinstance(command, str):
+        return {**params, "command": command}
+    return {**params, "argv_base64": [_base64(os.fsencode(word)) for word in command]}
+
+
+def call(self: Handle, method: str, /, **params: Any) -> Steps[Any]:
+    """Make any RPC call, with exactly these params. It is not repeated if the daemon dies."""
+    return (yield from _sent(Call(method, _plain(params)), repeatable=False))
+
+
+def run(
+    self: Handle,
+    command: Command,
+    *,
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
+    stdin: str | bytes | None = None,
+    timeout: Seconds | None = None,
+    merge_stderr: bool = False,
+    max_inline_bytes: int | None = None,
+) -> Steps[Result]:
+    """Run shell text or an argument list to its end. An interrupted call kills it.
+
+    `timeout` is the policy's or else 30 seconds; 0 is none.
+    """
+    params = _launch(command, stdin, cwd=cwd, env=env, timeout=timeout, merge_stderr=merge_stderr)
+    binary = "encoding" in params  # the output would come in base64 too, so ask for it apart
+    inline = 0 if binary else max_inline_bytes
+    answer = yield from _persist(self._call("process.run", **params, max_inline_bytes=inline))
+    if binary:
+        return (yield from wait(Part(self, answer["id"]), max_inline_bytes=max_inline_bytes))
+    return Result._from(answer)
+
+
+def start(
+    self: Handle,
+    command: Command,
+    *,
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
+    stdin: str | bytes | None = None,
+    timeout: Seconds | None = None,
+    merge_stderr: bool = False,
+    keep_stdin: bool = False,
+    terminal: bool = False,
+) -> Steps[str]:
+    """Start a command and leave it running. `keep_stdin` or `terminal` allows `write`."""
+    params = _launch(command, stdin, cwd=cwd, env=env, timeout=timeout, merge_stderr=merge_stderr)
+    request = self._call("process.start", **params, keep_stdin=keep_stdin, terminal=terminal)
+    return str((yield from _persist(request))["id"])
+
+
+def find_process(self: Handle, id: str) -> Steps[str]:
+    """A command that was started earlier, or by another client."""
+    yield from _persist(Part(self, id)._call("process.stats"))
+    return id
+
+
+def create_sandbox(
+    self: Handle, *, name: str | None = None, idle_timeout: Seconds | None = None
+) -> Steps[str]:
+    """A sandbox for many commands. Without a `name`, it ends with this client at the latest."""
+    # The same name gives the same sandbox, which makes the call safe to repeat.
+    chosen = f"client-{os.urandom(6).hex()}" if name is None else name
+    request = self._call("sandbox.create", name=chosen, idle_timeout=idle_timeout)
+    if name is None:
+        request = Call(request.method, {**request.params, "lifeline": True}, (self._link.lifeline,))
+    return str((yield from _persist(request))["id"])
+
+
+def end_agent(self: Handle) -> Steps[None]:
+    """End every command and sandbox of this client's agent and of its children."""
+    yield from _persist(Handle(self._link, self._agent, {})._call("agent.end"))
+
+
+def tools(self: Handle) -> Steps[list[dict[str, Any]]]:
+    """The tools for a model: `name`, `description` and `input_schema` of each."""
+    listed = yield from _tool_table()
+    return [{key: tool[key] for key in ("name", "description", "input_schema")} for tool in listed]
+
+
+def _tool_table() -> Steps[list[dict[str, Any]]]:
+    return list((yield from _persist(Call("tools.list", {})))["tools"])
+
+
+def call_tool(
+    self: Handle, name: str, arguments: Mapping[str, Any] | None = None
+) -> Steps[ToolResult]:
+    """Call a tool with a model's arguments. Its mistakes come back as `is_error`."""
+    request = self._call("tools.call", name=name, arguments=_plain(arguments), id=_process_id())
+    try:
+        answer = yield from _sent(request, repeatable=False)
+    except Disconnected:
+        table = yield from _tool_table()
+        if not any(tool["name"] == name and tool["repeatable"] for tool in table):
+            raise
+        answer = yield from _persist(request)
+    return ToolResult(answer["text"], answer["is_error"], answer["data"])
+
+
+def read_file(self: Handle, path: Path, *, limit: int | None = None) -> Steps[bytes]:
+    """A file's bytes, or the first `limit` of them. A relative path is in the workspace."""
+    data = bytearray()
+    while limit is None or len(data) < limit:
+        size = _CHUNK if limit is None else min(_CHUNK, limit - len(data))
+        params = {"path": os.fspath(path), "offset": len(data), "limit": size}
+        answer = yield from _persist(self._call("file.read", **params, encoding="base64"))
+        data += base64.b64decode(answer["data"])
+        if answer["eof"]:
+            break
+    return bytes(data)
+
+
+def write_file(
+    self: Handle, path: Path, data: str | bytes, *, mode: int | None = None
+) -> Steps[None]:
+    """Replace a file in one step, and make its directories if need be."""
+    raw, upload = data.encode() if isinstance(data, str) else data, None
+    for offset in range(0, len(raw) or 1, _CHUNK):
+        chunk = {"data": _base64(raw[offset : offset + _CHUNK]), "encoding": "base64"}
+        more = offset + _CHUNK < len(raw)
+        request = self._call(
+            "file.write", path=os.fspath(path), mode=mode, upload=upload, more=more, **chunk
+        )
+        try:
+            answer = yield from _sent(request, repeatable=more or not offset)
+        except Disconnected:
+            # The last chunk of several cannot be sent twice, since it consumes the upload.
+            return (yield from write_file(self, path, raw, mode=mode))
+        upload = answer["upload"]
+
+
+def destroy(self: Part) -> Steps[None]:
+    """End the sandbox and everything in it, if it still exists."""
+    with suppress(NotFound):
+        yield from _persist(Part(self, self.id)._call("sandbox.destroy"))
+
+
+def wait(
+    self: Handle, timeout: Seconds | None = None, *, max_inline_bytes: int | None = None
+) -> Steps[Result]:
+    """Wait for the command to end. After `timeout`, the result's status is `running`."""
+    request = self._call("process.wait", timeout=timeout, max_inline_bytes=max_inline_bytes)
+    return Result._from((yield from _persist(request)))
+
+
+def write(self: Handle, data: str | bytes = b"", *, eof: bool = False) -> Steps[None]:
+    """Write to the command's input and, with `eof`, close it."""
+    request = self._call("process.write", data=_base64(data), encoding="base64", eof=eof)
+    yield from _sent(request, repeatable=False)
+
+
+def signal(self: Handle, signal: int | str = "TERM") -> Steps[None]:
+    """Signal the command's process group."""
+    yield from _sent(self._call("process.signal", signal=signal), repeatable=False)
+
+
+def kill(self: Handle) -> Steps[None]:
+    """End the command and all that it started, if it still runs, and wait until it has."""
+    with suppress(NotFound):
+        with suppress(Conflict):
+            yield from _persist(self._call("process.signal", signal="KILL"))
+        yield from wait(self, max_inline_bytes=0)
+
+
+class Subscription:
+    """A position in a command's output, which a new connection takes up where it was left."""
+
+    def __init__(self, process: Handle) -> None:
+        self._process = process
+        self._subscribed = False
+        self._ended = False
+        self._offsets = {"stdout": 0, "stderr": 0}
+        decoder = codecs.getincrementaldecoder("utf-8")
+        self._decoders = {stream: decoder("replace") for stream in self._offsets}
+
+    def next(self) -> Steps[Output | None]:
+        """None once the command has ended. Every step must go to the same lease."""
+        while not self._ended:
+            if not self._subscribed:
+                offsets = {f"{stream}_offset": at for stream, at in self._offsets.items()}
+                request = self._process._call("process.subscribe", encoding="base64", **offsets)
+                yield from _persist(request)
+            try:
+                message = yield None
+            except Disconnected:
+                self._subscribed = False
+                continue
+            self._subscribed, self._ended = True, message["method"] == "process.exit"
+            if message["method"] == "process.output":
+                piece = message["params"]
+                stream, data = piece["stream"], base64.b64decode(piece["data"])
+                self._offsets[stream] = piece["next_offset"]
+                return Output(stream, data, self._decoders[stream].decode(data), piece["dropped"])
+        for stream, decoder in self._decoders.items():
+            if rest := decoder.decode(b"", final=True):  # it ended in half a character
+                return Output("stdout" if stream == "stdout" else "stderr", b"", rest, 0)
+        return None

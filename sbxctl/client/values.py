@@ -1,0 +1,53 @@
+"""What the client returns."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Self
+
+from sbxctl.outcome import exit_status
+
+
+@dataclass(frozen=True)
+class Result:
+    """A command's outcome. If `truncated`, the output lacks its middle."""
+
+    id: str
+    status: Literal["running", "exited", "killed", "lost"]
+    exit_code: int | None
+    signal: int | None
+    ended_by: Literal["timeout", "memory", "cpu_time", "signal", "lost"] | None
+    stdout: str
+    stderr: str
+    truncated: bool
+    backend: str
+    usage: dict[str, Any]
+    enforcement: dict[str, str]
+    denials: list[dict[str, Any]]
+    warnings: list[str]
+
+    @property
+    def returncode(self) -> int | None:
+        """What `sbxctl run` would exit with: 124 for a timeout, 128+n for a signal."""
+        return None if self.status == "running" else exit_status(vars(self))
+
+    @classmethod
+    def _from(cls, answer: dict[str, Any]) -> Self:
+        return cls(**{field.name: answer[field.name] for field in fields(cls)})
+
+
+@dataclass(frozen=True)
+class Output:
+    """A piece of a stream. `data` is exact, and `text` never splits a character."""
+
+    stream: Literal["stdout", "stderr"]
+    data: bytes
+    text: str
+    dropped: int  # bytes before this piece that max_output_bytes did not keep
+
+
+@dataclass(frozen=True)
+class ToolResult:
+    """`text` is for the model, and `data` holds the same facts for a program."""
+
+    text: str
+    is_error: bool
+    data: dict[str, Any]
