@@ -1,0 +1,46 @@
+"""The methods on agents."""
+
+from contextlib import suppress
+
+import anyio
+from msgspec import Struct
+
+from sbxd.core import Core
+from sbxd.errors import NotFound
+from sbxd.rpc.registry import Call, method
+from sbxd.sandboxes.lasting import Lasting
+from sbxd.schema import Input
+from sbxd.scope import Agent, Scoped
+
+
+class EndAgentParams(Input, frozen=True):
+    agent: Agent
+
+
+class AgentEnded(Struct):
+    processes: list[str]
+    sandboxes: list[str]
+
+
+async def _destroy(core: Core, id: str) -> None:
+    with suppress(NotFound):
+        await core.service(Lasting).destroy(id)
+
+
+@method("agent.end")
+async def end(call: Call, params: EndAgentParams) -> AgentEnded:
+    """Kill the commands and destroy the sandboxes of an agent and of its children.
+    Their records and output stay."""
+    core, family = call.core, Scoped(agent=params.agent)
+    processes = [p for p in core.processes.running.values() if family.sees(p.record.agent)]
+    sandboxes = [info.id for info in core.service(Lasting).visible(family)]
+    for process in processes:
+        process.stop()
+    # Shielded: an agent that ends itself may not stay for the answer.
+    with anyio.CancelScope(shield=True):
+        async with anyio.create_task_group() as tasks:
+            for id in sandboxes:
+                tasks.start_soon(_destroy, core, id)
+    for process in processes:
+        await process.finished.wait()
+    return AgentEnded([process.id for process in processes], sandboxes)
