@@ -1,0 +1,72 @@
+"""tools.list and tools.call."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from sbxd import schema
+from sbxd.errors import InvalidParams, SbxdError
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.tools import files, processes  # noqa: F401 (they fill the table)
+from sbxd.rpc.tools.table import TOOLS, Context
+from sbxd.rpc.tools.text import render
+from sbxd.rpc.types import Empty, Placed
+
+
+class ToolDescription(Struct):
+    name: str
+    description: str
+    input_schema: dict[str, Any]
+    read_only: bool
+    repeatable: Annotated[bool, Meta(description="Safe to call again, with the same `id`.")]
+
+
+class ToolListing(Struct):
+    tools: list[ToolDescription]
+
+
+@method("tools.list")
+async def list_tools(call: Call, params: Empty) -> ToolListing:
+    """The tools for a model, each with a description and a JSON schema."""
+    return ToolListing(
+        [
+            ToolDescription(t.name, t.description, t.input_schema, t.read_only, t.repeatable)
+            for t in TOOLS.values()
+        ]
+    )
+
+
+class ToolCallParams(Placed, frozen=True, kw_only=True):
+    name: str
+    arguments: Annotated[dict[str, Any] | None, Meta(description="The model's part.")] = None
+    scope: Literal["own", "all"] | None = "own"
+    id: Annotated[str | None, Meta(description="For run_command: as in process.start.")] = None
+
+
+class ToolAnswer(Struct):
+    text: Annotated[str, Meta(description="For the model.")]
+    is_error: Annotated[bool, Meta(description="The tool failed. An exit code of 1 is no error.")]
+    data: Annotated[dict[str, Any], Meta(description="The same facts, for a program.")]
+
+
+@method("tools.call")
+async def call_tool(call: Call, params: ToolCallParams) -> ToolAnswer:
+    """Call a tool. A bad `policy` or `sandbox` is an RPC error, for the operator. Any other
+    failure is an answer with `is_error`, for the model."""
+    plan = (await params.place(call.core)).plan
+    try:
+        if params.name not in TOOLS:
+            hint = schema.nearest(params.name, TOOLS)
+            raise InvalidParams(f"there is no tool {params.name[:100]!r}", hint)
+        tool = TOOLS[params.name]
+        # Models in strict mode must send every key, and send null for those they do not mean.
+        given = {key: value for key, value in (params.arguments or {}).items() if value is not None}
+        arguments: Any = schema.convert(given, tool.arguments, InvalidParams)
+        facts = await tool.handler(Context(call, params, plan, params.id), arguments)
+    except SbxdError as error:
+        if error.details.get("stopping"):
+            raise
+        fix = error.hint and error.hint.replace("process.list", "list_processes")
+        facts = {"error": error.message, "kind": error.kind, "hint": fix}
+        return ToolAnswer(render(facts), True, facts)
+    return ToolAnswer(render(facts), False, facts)

@@ -1,0 +1,68 @@
+"""The tools that read and write files."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Annotated
+
+import anyio
+from msgspec import Meta
+
+from sbxd.errors import InvalidParams
+from sbxd.rpc.tools.table import Context, Facts, tool
+from sbxd.rpc.tools.text import PAGE_BYTES, PageLimit, PageOffset
+from sbxd.schema import Input
+
+_ORPHAN_SECS = 60  # in case the daemon is killed before it destroys the sandbox
+
+FilePath = Annotated[
+    str, Meta(description="As a command sees it. A relative path is in the workspace.")
+]
+
+
+@asynccontextmanager
+async def _sandbox(context: Context) -> AsyncIterator[str]:
+    """The operator's sandbox, or one with the operator's policy for this call alone."""
+    if context.placed.sandbox:
+        yield context.placed.sandbox
+        return
+    created = await context.rpc("sandbox.create", **context.where, idle_timeout=_ORPHAN_SECS)
+    try:
+        yield created["id"]
+    finally:
+        with anyio.CancelScope(shield=True):
+            await context.rpc("sandbox.destroy", id=created["id"])
+
+
+class ReadFile(Input, frozen=True):
+    path: FilePath
+    offset: PageOffset = 0
+    limit: PageLimit = PAGE_BYTES
+
+
+@tool(read_only=True)
+async def read_file(context: Context, arguments: ReadFile) -> Facts:
+    """Read a text file in the sandbox. Unless `eof` is true there is more: pass `next_offset` as
+    `offset` to go on."""
+    page = {"path": arguments.path, "offset": arguments.offset, "limit": arguments.limit}
+    async with _sandbox(context) as sandbox:
+        read = await context.rpc("file.read", sandbox=sandbox, **page)
+    return {**{key: read[key] for key in ("size", "next_offset", "eof")}, "content": read["data"]}
+
+
+class WriteFile(Input, frozen=True):
+    path: FilePath
+    content: Annotated[str, Meta(description="The whole new text.")]
+
+
+@tool(repeatable=True)
+async def write_file(context: Context, arguments: WriteFile) -> Facts:
+    """Create or replace a text file in the sandbox. Missing directories are made."""
+    async with _sandbox(context) as sandbox:
+        file = {"sandbox": sandbox, "path": arguments.path}
+        written = await context.rpc("file.write", **file, data=arguments.content)
+        if not context.placed.sandbox and not (await context.rpc("file.stat", **file))["host_path"]:
+            raise InvalidParams(
+                f"{written['path']} was not kept, since each call has a fresh sandbox",
+                "write it in the workspace",
+            )
+    return {"path": written["path"], "size": written["size"]}
