@@ -99,6 +99,7 @@ class AsyncSandbox(_Runner, Part):
     read_file = _method(operations.read_file)
     write_file = _method(operations.write_file)
     destroy = _method(operations.destroy)
+    _within_policy = _method(operations.within_policy)
 
     async def __aexit__(self, *_: object) -> None:
         with anyio.CancelScope(shield=True):

@@ -87,6 +87,7 @@ class Sandbox(_Runner, Part):
     read_file = _method(operations.read_file)
     write_file = _method(operations.write_file)
     destroy = _method(operations.destroy)
+    _within_policy = _method(operations.within_policy)
 
     def __exit__(self, *_: object) -> None:
         self.destroy()

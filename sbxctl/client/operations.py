@@ -262,6 +262,14 @@ def destroy(self: Part) -> Steps[None]:
         yield from _persist(Part(self, self.id)._call("sandbox.destroy"))
 
 
+def within_policy(self: Part, timeout: float | None) -> Steps[float | None]:
+    """For adapters: a timeout that a model chose, cut to the policy's. 0 is none."""
+    if timeout is None:
+        return None
+    status = yield from _persist(Part(self, self.id)._call("sandbox.status"))
+    return min(filter(None, (timeout, status["policy"].get("timeout"))), default=0)
+
+
 def wait(
     self: Handle, timeout: Seconds | None = None, *, max_inline_bytes: int | None = None
 ) -> Steps[Result]:
