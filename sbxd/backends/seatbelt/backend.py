@@ -66,9 +66,10 @@ class Seatbelt(Backend):
         {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "read_only_root=true"}
         | {"preset=restricted", "preset=baseline", "preset=privileged"}
         | {"workspace_access=read-only", "workspace_access=none"}
-        | {"network=deny", "network=inherit"}
+        | {"network=deny", "network=inherit", "network=allow_hosts"}
     )
     sandbox_class = SeatbeltSandbox
+    loopback = "host"
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)

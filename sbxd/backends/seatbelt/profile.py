@@ -7,6 +7,7 @@ file-read-metadata, beats any for its family, such as file-read*, wherever the t
 import os
 from collections.abc import Iterable, Iterator
 
+from sbxd.policy import hosts
 from sbxd.policy.plan import Plan, covering
 
 _ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n"})
@@ -114,7 +115,9 @@ def _network(plan: Plan, proxy_port: int | None) -> Iterator[str]:
     if plan.network.kind == "inherit":
         yield _WHOLE_NETWORK
     elif plan.network.kind == "allow_hosts" and proxy_port:
-        yield f'(allow network-outbound (remote tcp "localhost:{proxy_port:d}"))'
+        direct = (service.port for service in hosts.local_services(plan.network.hosts))
+        for port in (proxy_port, *direct):
+            yield f'(allow network-outbound (remote tcp "localhost:{port:d}"))'
     if plan.preset == "privileged":
         yield _KEYCHAIN
 
