@@ -58,7 +58,8 @@ class Bundled(Namespaced):
         namespaces += [] if plan.network.kind == "inherit" else ["network"]
         read_only = list(READ_ONLY_PATHS)
         if self.as_root:
-            read_only += ["/proc", *(f"/dev/{name}" for name in _DEVICES)]
+            # Instead of its parts: crun would copy those before it has made them read-only.
+            read_only = ["/proc", *(f"/dev/{name}" for name in _DEVICES)]
         uid, gid = self.host_ids(site)
         return spec.Spec(
             oci_version=spec.VERSION,
