@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
     from typing import Any, Self
 
-_RECONNECT_SECS = 60
+_STARTS = 20
 
 
 def dial(start: bool = True) -> socket.socket:
@@ -43,6 +43,15 @@ def dial(start: bool = True) -> socket.socket:
     return sock
 
 
+def _dial_until_started() -> socket.socket:
+    for _ in range(_STARTS - 1):
+        try:
+            return dial()
+        except Disconnected:  # it was killed while it started
+            time.sleep(0.05)
+    return dial()
+
+
 def outdated(daemon_version: str) -> str | None:
     """What to tell the user if the daemon is older than this client."""
 
@@ -59,7 +68,7 @@ def outdated(daemon_version: str) -> str | None:
 
 class Connection:
     def __init__(self, start: bool = True) -> None:
-        self.sock = dial(start)
+        self.sock = _dial_until_started() if start else dial(start=False)
         self.notifications: deque[dict[str, Any]] = deque()
         self._buffer = bytearray()
         self._searched = 0
@@ -77,14 +86,7 @@ class Connection:
     def reconnect(self) -> None:
         """After Disconnected: connect to the next daemon, starting it if need be."""
         self.close()
-        deadline = time.monotonic() + _RECONNECT_SECS
-        while True:
-            try:
-                self.sock = dial()
-                break
-            except Disconnected:  # that one was killed too, while it started
-                if time.monotonic() > deadline:
-                    raise
+        self.sock = _dial_until_started()
         self._buffer.clear()
         self._searched = 0
         self.notifications.clear()

@@ -226,14 +226,13 @@ class Processes:
 
     def _store(self, process: Process, ran: bool) -> None:
         record = process.record
-        cap = process.sandbox.plan.max_output_bytes if process.sandbox else 0
-        size = min(record.stdout_bytes, cap) + min(record.stderr_bytes, cap)
         try:
             if not ran:
                 process.output.remove()
                 self.records.delete(record.id)
                 return
-            self.records.put(record, size if record.output == "file" else 0)
+            wrote = record.stdout_bytes or record.stderr_bytes
+            self.records.put(record, process.output.size_on_disk() if wrote else 0)
         except StorageFailed as failure:
             record.warnings.append(f"the record could not be stored: {failure.message}")
             log.error("record_not_stored", id=record.id, reason=failure.message)
@@ -352,10 +351,7 @@ class Processes:
                 self._lose(Process(record, self._output(record)))
 
     def _lose(self, process: Process) -> None:
-        sizes: dict[str, int] = {}
-        with suppress(StorageFailed):
-            sizes = {stream: process.output.read(stream, 0, 0).total for stream in STREAMS}
-        process.conclude(Exit(reason="lost", sizes=sizes))
+        process.conclude(Exit(reason="lost"))
         process.record.warnings.append("the command was lost: the host or the keeper went down")
         with suppress(StorageFailed):
-            self.records.put(process.record, sum(sizes.values()))
+            self.records.put(process.record, process.output.size_on_disk())

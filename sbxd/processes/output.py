@@ -97,6 +97,13 @@ class Output:
             tail = tail[:3].lstrip(bytes(range(0x80, 0xC0))) + tail[3:]
         return Excerpt(head, max(written, at) - len(head) - len(tail), tail)
 
+    def size_on_disk(self) -> int:
+        size = 0
+        for stream in STREAMS if self.path else ():
+            with suppress(OSError):
+                size += os.stat(f"{self.path}.{stream}").st_size
+        return size
+
     def remove(self) -> None:
         for stream in STREAMS if self.path else ():
             with suppress(FileNotFoundError):

@@ -2,14 +2,15 @@
 
 import signal
 import time
+from contextlib import suppress
 
 import anyio
 from msgspec.structs import replace
 
 from sbxd.backends.sandbox import Sandbox
-from sbxd.errors import Conflict
+from sbxd.errors import Conflict, StorageFailed
 from sbxd.keeper.handles import Exit, Job
-from sbxd.processes.output import Chunk, Output, whole_characters
+from sbxd.processes.output import STREAMS, Chunk, Output, whole_characters
 from sbxd.processes.record import EndedBy, Record, Stream
 
 _REASONS: dict[str | None, EndedBy] = {
@@ -42,10 +43,13 @@ class Process:
         """The PTY's master while it runs: for its size and modes, never for reading."""
         return self.job.fds.get("terminal") if self.job else None
 
+    def _stored(self) -> list[int]:
+        return [self.output.read(stream, 0, 0).total for stream in STREAMS]
+
     def snapshot(self) -> Record:
         if not self.running:
             return self.record
-        totals = [self.output.read(stream, 0, 0).total for stream in ("stdout", "stderr")]
+        totals = self._stored()
         usage = replace(self.record.usage, wall_secs=time.time() - self.record.started_at)
         return replace(
             self.record,
@@ -61,8 +65,12 @@ class Process:
         record.usage.wall_secs = outcome.wall_secs
         record.usage.cpu_secs = outcome.cpu_secs
         record.usage.peak_memory_bytes = outcome.peak_memory_bytes
-        record.stdout_bytes = outcome.sizes.get("stdout", 0)
-        record.stderr_bytes = outcome.sizes.get("stderr", 0)
+        if outcome.sizes:
+            record.stdout_bytes = outcome.sizes.get("stdout", 0)
+            record.stderr_bytes = outcome.sizes.get("stderr", 0)
+        else:  # no keeper is left to say
+            with suppress(StorageFailed):
+                record.stdout_bytes, record.stderr_bytes = self._stored()
         if code is None:
             record.status, record.ended_by = "lost", "lost"
         elif code < 0:

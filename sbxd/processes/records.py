@@ -26,7 +26,7 @@ CREATE TABLE records (
     bytes INTEGER NOT NULL,
     record BLOB NOT NULL
 );
-CREATE INDEX by_agent ON records (agent, seq) WHERE agent IS NOT NULL;
+CREATE INDEX by_agent ON records (agent, seq);
 CREATE INDEX by_running ON records (seq) WHERE running;
 PRAGMA user_version = {FORMAT};
 COMMIT;
@@ -144,21 +144,30 @@ class Records:
         if before:
             tests.append("seq < (SELECT seq FROM records WHERE id = ?)")
             args.append(before)
-        if agents and agents[0]:
-            # "0" is the character after "/".
-            tests.append("(agent = ? OR (agent > ? AND agent < ?))")
-            args += [agents[0], f"{agents[0]}/", f"{agents[0]}0"]
-        elif agents:
-            tests.append("agent IS NULL")
-        where = " AND ".join(tests) or "1"
-        sql = f"SELECT id, record FROM records WHERE {where} ORDER BY seq DESC LIMIT ?"
+        rows = []
+        # A query for each agent, as only then does an index give its records in order.
+        for owner in [None] if agents is None else self._family(agents[0]):
+            own = [] if agents is None else ["+agent IS ?" if running else "agent IS ?"]
+            where = " AND ".join(tests + own) or "1"
+            sql = f"SELECT seq, id, record FROM records WHERE {where} ORDER BY seq DESC LIMIT ?"
+            rows += self._query(sql, *args, *[owner] * len(own), limit)
+            rows = sorted(rows, reverse=True)[: None if limit < 0 else limit]
         records, damaged = [], []
-        for id, data in self._query(sql, *args, limit):
+        for _, id, data in rows:
             try:
                 records.append(_decode(data))
             except (ValueError, TypeError):
                 damaged.append(id)
         return records, damaged
+
+    def _family(self, agent: str | None) -> Iterator[str | None]:
+        """An agent, and those of its descendants that have records."""
+        yield agent
+        child = agent and f"{agent}/"
+        sql = "SELECT min(agent) FROM records WHERE agent > ? AND agent < ?"
+        # "0" is the character after "/".
+        while child and (child := self._query(sql, child, f"{agent}0")[0][0]):
+            yield child
 
     def oldest_finished(self) -> Iterator[str]:
         seq = 0
