@@ -2,9 +2,11 @@
 
 from sbxd.processes.guards import Guards
 from sbxd.sandboxes.lasting import Lasting
+from sbxd.sandboxes.lifelines import Lifelines
 from sbxd.service import Service
 
 SERVICES: tuple[type[Service], ...] = (
     Guards,
     Lasting,
+    Lifelines,
 )

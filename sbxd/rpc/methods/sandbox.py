@@ -1,14 +1,19 @@
 """The methods on long-lived sandboxes. An `id` may be a name."""
 
+import os
+import stat
 from typing import Annotated
 
 from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
+from sbxd.errors import InvalidParams
+from sbxd.guest.wire import close_all
 from sbxd.policy.model import Caller, Duration, Policy
 from sbxd.rpc.registry import Call, method
 from sbxd.rpc.types import ById, Identified, seconds
 from sbxd.sandboxes.lasting import Info, Lasting
+from sbxd.sandboxes.lifelines import Lifelines
 from sbxd.scope import Scoped
 
 
@@ -19,6 +24,9 @@ class CreateParams(Scoped, frozen=True):
     idle_timeout: Annotated[
         Duration | None, Meta(description="Stop after this long without a command or file call.")
     ] = None
+    lifeline: Annotated[
+        bool, Meta(description="End it when the pipe sent with this call by SCM_RIGHTS closes.")
+    ] = False
 
 
 class Created(Info, kw_only=True):
@@ -29,8 +37,16 @@ class Created(Info, kw_only=True):
 async def create(call: Call, params: CreateParams) -> Created:
     """Create a sandbox for many commands. The same name and policy give the same sandbox."""
     idle = seconds("idle_timeout", params.idle_timeout) or None
-    planned = await call.core.planner.plan(params.policy, params.caller)
-    info, new = await call.core.service(Lasting).create(planned, params.name, params.agent, idle)
+    core, fds = call.core, call.peer.take_fds()
+    try:
+        if [stat.S_ISFIFO(os.fstat(fd).st_mode) for fd in fds] != [True] * params.lifeline:
+            raise InvalidParams("`lifeline` goes with one pipe, sent by SCM_RIGHTS")
+        planned = await core.planner.plan(params.policy, params.caller)
+        info, new = await core.service(Lasting).create(planned, params.name, params.agent, idle)
+        if fds:
+            core.service(Lifelines).tie(core.sandboxes.claimed[info.id], fds[0])
+    finally:
+        close_all(fds)
     return Created(**asdict(info), created=new)
 
 
