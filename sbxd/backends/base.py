@@ -44,6 +44,8 @@ class Backend(ABC):
     sandbox_class: ClassVar[type[Sandbox]] = Sandbox
     # Commands are descendants of the guest on this host, so the daemon can limit and count them.
     local: ClassVar[bool] = True
+    # Commands run on a kernel of the sandbox's own. The host sees only that kernel's processes.
+    own_kernel: ClassVar[bool] = False
     pooled: ClassVar[bool] = True
     pty: ClassVar[PtySource] = "guest"
     # How sbxd.network reaches a sandbox's loopback, for `allow_hosts` and `publish`: by sockets

@@ -14,7 +14,7 @@ from sbxd.processes.output import STREAMS, Chunk, Output, whole_characters
 from sbxd.processes.record import EndedBy, Record, Stream
 
 _REASONS: dict[str | None, EndedBy] = {
-    reason: reason for reason in ("timeout", "memory", "cpu_time", "signal", "lost")
+    reason: reason for reason in ("timeout", "memory", "cpu_time", "pids", "signal", "lost")
 }
 
 

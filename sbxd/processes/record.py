@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from sbxd.backends.launch import Enforcement
 
-EndedBy = Literal["timeout", "memory", "cpu_time", "signal", "lost"]
+EndedBy = Literal["timeout", "memory", "cpu_time", "pids", "signal", "lost"]
 OutputMode = Literal["file", "memory", "discard"]
 Stream = Literal["stdout", "stderr"]
 
