@@ -11,12 +11,13 @@ from sbxd.backends.base import Backend, Host
 from sbxd.backends.bwrap import Bwrap
 from sbxd.backends.oci.gvisor import Gvisor
 from sbxd.backends.oci.runtimes import Crun, Runc
+from sbxd.backends.seatbelt.backend import Seatbelt
 from sbxd.errors import BackendUnavailable, NotSupported
 from sbxd.policy.plan import Plan
 
 log = structlog.get_logger()
 
-_CLASSES: tuple[type[Backend], ...] = (Crun, Runc, Gvisor, Bwrap, bare.Bare)
+_CLASSES: tuple[type[Backend], ...] = (Crun, Runc, Gvisor, Bwrap, Seatbelt, bare.Bare)
 _AUTO = ("seatbelt",) if sys.platform == "darwin" else ("crun", "runc", "bwrap")
 
 
