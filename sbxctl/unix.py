@@ -8,8 +8,15 @@ _MAX_NAME = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
 
 
 def _at(sock: socket.socket, action: str, path: str) -> None:
-    if len(os.fsencode(path)) <= _MAX_NAME or sys.platform != "linux":
+    if len(os.fsencode(path)) <= _MAX_NAME:
         getattr(sock, action)(path)
+        return
+    if sys.platform != "linux":
+        import tempfile
+
+        with tempfile.TemporaryDirectory(dir="/tmp") as short:
+            os.symlink(os.path.dirname(path), f"{short}/d")
+            getattr(sock, action)(f"{short}/d/{os.path.basename(path)}")
         return
     directory = os.open(os.path.dirname(path), os.O_RDONLY | os.O_DIRECTORY)
     try:

@@ -23,6 +23,7 @@ from sbxd.services import SERVICES
 log = structlog.get_logger()
 
 _DESCRIPTORS = 65536  # commands inherit this, and some of them loop over every number
+_DARWIN_OPEN_MAX = 10240  # macOS starts at 256, and may refuse more than this whatever `hard` says
 
 
 def _arguments() -> argparse.Namespace:
@@ -69,8 +70,9 @@ async def _serve(premises: Premises, ready_fd: int | None) -> None:
 def _raise_descriptor_limit() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = _DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _DESCRIPTORS)
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+    for count in (min(wanted, _DARWIN_OPEN_MAX), wanted):
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, count), hard))
 
 
 def main() -> int:

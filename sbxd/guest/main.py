@@ -127,6 +127,8 @@ class Guest:
                 self.stop(target)
             if request := self.running.pop(pid, None):
                 if request["last"]:
+                    if sys.platform != "linux":
+                        tree.end(pid, request["mark"])  # its group, which launchd has adopted
                     self.clear()
                     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
                 micros = int((usage.ru_utime + usage.ru_stime) * 1e6)
@@ -135,7 +137,8 @@ class Guest:
     def clear(self) -> None:
         """End and reap everything, so that nothing writes after a result is out."""
         try:
-            os.waitpid(-1, os.WNOHANG)
+            if sys.platform == "linux":  # elsewhere an orphan does not become our child
+                os.waitpid(-1, os.WNOHANG)
             tree.end()
             while True:
                 os.wait()

@@ -14,6 +14,8 @@ MARK_BASE = 1 << 60
 
 def mark_next(serial: int) -> int:
     """Mark the children started from now on. Returns the mark, or 0 where there can be none."""
+    if sys.platform != "linux":
+        return 0  # on macOS that number is the address space's limit
     try:
         resource.setrlimit(resource.RLIMIT_RSS, (MARK_BASE + serial, resource.RLIM_INFINITY))
     except (OSError, ValueError):
@@ -42,16 +44,13 @@ def stat_fields(pid: int) -> list[bytes]:
 
 def _table() -> dict[int, tuple[int, int]]:
     """Parent and group of every live process."""
-    if sys.platform == "linux":
-        rows = {int(name): stat_fields(int(name)) for name in os.listdir("/proc") if name.isdigit()}
-        # A leader that has exited shows as a zombie while its other threads run on.
-        rows = {pid: row for pid, row in rows.items() if row and (row[0], row[17]) != (b"Z", b"1")}
-    else:
-        import subprocess
+    if sys.platform != "linux":
+        from . import darwin
 
-        listing = subprocess.run(["/bin/ps", "-axo", "pid=,stat=,ppid=,pgid="], capture_output=True)
-        lines = [line.split() for line in listing.stdout.splitlines()]
-        rows = {int(line[0]): line[1:] for line in lines if not line[1].startswith(b"Z")}
+        return darwin.table()
+    rows = {int(name): stat_fields(int(name)) for name in os.listdir("/proc") if name.isdigit()}
+    # A leader that has exited shows as a zombie while its other threads run on.
+    rows = {pid: row for pid, row in rows.items() if row and (row[0], row[17]) != (b"Z", b"1")}
     return {pid: (int(row[1]), int(row[2])) for pid, row in rows.items()}
 
 
@@ -65,6 +64,10 @@ def _with_descendants(roots: set[int], table: dict[int, tuple[int, int]]) -> set
 def _members(leader: int, mark: int) -> set[int]:
     table = _table()
     ours = _with_descendants({os.getpid()}, table) - {os.getpid()}
+    if sys.platform != "linux":
+        from . import darwin
+
+        ours |= darwin.strays(table)
     if not leader:
         return ours
     roots = {pid for pid, (_, group) in table.items() if leader in (pid, group)}

@@ -4,6 +4,7 @@
 """
 
 import _socket
+import errno
 import os
 import sys
 
@@ -115,6 +116,11 @@ class Channel:
         except ConnectionError:
             # The reading side reports the loss, after the frames that the peer did send.
             return len(data)
+        except OSError as error:
+            # How macOS says that the buffer has no room for the descriptors just now.
+            if error.errno != errno.EMSGSIZE:
+                raise
+            return 0
 
     def read(self) -> bool:
         """Take in what has arrived, for `frames.next()`. False at the end of the stream."""

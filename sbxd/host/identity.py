@@ -41,4 +41,6 @@ def interpreter() -> str:
 
 def interpreter_paths() -> tuple[str, str]:
     """All that it needs: its program, and the directory with its libraries."""
+    if sysconfig.get_config_var("PYTHONFRAMEWORK"):
+        return interpreter(), sys.base_prefix  # on macOS that program only starts one in here
     return interpreter(), os.path.dirname(sysconfig.get_path("stdlib"))

@@ -25,6 +25,8 @@ CREDENTIALS = (
     *(".m2/settings.xml", ".gradle/gradle.properties", ".pgpass", ".my.cnf", ".env"),
     *(".cache/huggingface/token", ".claude", ".claude.json", ".codex", ".gemini"),
     *(".mozilla", ".config/google-chrome", ".config/chromium", ".Xauthority"),
+    *("Library/Cookies", "Library/Application Support/Google/Chrome", ".zsh_sessions"),
+    *("Library/Application Support/Firefox", "Library/Application Support/pip", ".colima"),
     *(".bash_history", ".zsh_history", ".python_history"),
 )
 # Below the home directory; the baseline preset puts an empty writable one over each.

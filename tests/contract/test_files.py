@@ -3,6 +3,7 @@
 import base64
 import os
 import random
+import sys
 
 import pytest
 
@@ -76,11 +77,13 @@ def test_no_path_leads_outside(box, files):
     secret.write_text("secret")
     (box.workspace / "link").symlink_to(secret)
     closed, granted = files(), files({"fs_read_allow": [secret.parent]})
+    # Seatbelt denies, where a mount hides.
+    hidden, sealed = ("EPERM", "EPERM") if sys.platform == "darwin" else ("ENOENT", "EROFS")
     for path in ("link", "../outside/secret", str(secret)):
-        assert errno_of(closed, "read", path) == "ENOENT"
+        assert errno_of(closed, "read", path) == hidden
         assert granted("read", path)["data"] == "secret"
-        assert errno_of(granted, "write", path, data="changed") == "EROFS"
-    assert errno_of(granted, "remove", str(secret)) == "EROFS"
+        assert errno_of(granted, "write", path, data="changed") == sealed
+    assert errno_of(granted, "remove", str(secret)) == sealed
     assert secret.read_text() == "secret"
     files({"fs_write_allow": [secret.parent]})("write", "link", data="changed")
     assert secret.read_text() == "changed"

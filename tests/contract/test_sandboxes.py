@@ -1,5 +1,6 @@
 """Long-lived sandboxes."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -27,9 +28,10 @@ def test_a_failed_setup_fails_creation_with_its_output(box):
 @pytest.mark.needs("files")
 def test_tmp_lasts_in_one_sandbox_and_not_between_two(box):
     sandbox = box.create()
-    box.out("echo kept > /tmp/sbxd-note", sandbox=sandbox)
-    assert box.out("cat /tmp/sbxd-note", sandbox=sandbox) == "kept\n"
-    assert box.fails("cat /tmp/sbxd-note")
+    note = "${TMPDIR:-/tmp}/sbxd-note"
+    box.out(f"echo kept > {note}", sandbox=sandbox)
+    assert box.out(f"cat {note}", sandbox=sandbox) == "kept\n"
+    assert box.fails(f"cat {note}")
 
 
 def test_a_background_server_lasts_and_can_go_on_printing(box):
@@ -40,6 +42,7 @@ def test_a_background_server_lasts_and_can_go_on_printing(box):
         assert box.out(f"echo {word} > ask; cat answer", sandbox=sandbox) == f"got {word}\n"
 
 
+@pytest.mark.skipif(sys.platform == "darwin", reason="no /proc, and no mark on an escaped child")
 def test_a_timeout_ends_its_own_tree_and_nothing_else(box):
     sandbox = box.create()
     box.out("sleep 600 & echo $! > earlier", sandbox=sandbox)
