@@ -1,0 +1,86 @@
+"""The methods on lasting shells. A shell's `id` is that of its process."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from sbxd.backends.starter import Stale
+from sbxd.policy import values
+from sbxd.policy.model import Duration, Environment
+from sbxd.processes.result import DEFAULT_INLINE
+from sbxd.rpc.methods.run import InlineLimit, Started
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import ById, Identified, Placed, checked, seconds
+from sbxd.terminal.shell import Ran, Shells
+
+
+class ShellOpenParams(Placed, frozen=True, kw_only=True):
+    cwd: str | None = None
+    env: Environment | None = None
+
+
+@method("shell.open")
+async def open_shell(call: Call, params: ShellOpenParams) -> Started:
+    """Start a bash that keeps its directory, variables and functions between commands."""
+    shells = call.core.service(Shells)
+    cwd = params.cwd and checked("cwd", values.text, params.cwd)
+    env = checked("env", values.environment, params.env or {})
+    try:
+        process = await shells.start(await params.place(call.core), params.agent, cwd, env)
+    except Stale:
+        process = await shells.start(await params.place(call.core), params.agent, cwd, env)
+    return Started(process.id, process.record.backend, process.record.warnings)
+
+
+class ShellRunParams(ById, frozen=True, kw_only=True):
+    command: Annotated[str, Meta(max_length=8 << 20)]
+    timeout: Annotated[
+        Duration | None, Meta(description="The policy's, or else 30 s. 0 is none.")
+    ] = None
+    max_inline_bytes: InlineLimit = DEFAULT_INLINE
+    key: (
+        Annotated[
+            str,
+            Meta(
+                min_length=1,
+                max_length=200,
+                description="Repeating the latest call with the same key does not run it again.",
+            ),
+        ]
+        | None
+    ) = None
+
+
+@method("shell.run")
+async def run(call: Call, params: ShellRunParams) -> Ran:
+    """Run a command in a shell and wait for it. It is interrupted if this client leaves first."""
+    shells = call.core.service(Shells)
+    return await shells.run(
+        shells.get(params.id, params),
+        checked("command", values.text, params.command),
+        seconds("timeout", params.timeout),
+        params.max_inline_bytes,
+        params.key,
+    )
+
+
+class Interrupted(Struct):
+    id: str
+    interrupted: Annotated[bool, Meta(description="False if no command was running.")]
+    closed: Annotated[bool, Meta(description="The command would not end without its shell.")]
+
+
+@method("shell.interrupt")
+async def interrupt(call: Call, params: ById) -> Interrupted:
+    """End the command that a shell is running, and wait for that."""
+    shells = call.core.service(Shells)
+    process = shells.get(params.id, params)
+    return Interrupted(process.id, await shells.interrupt(process), not process.running)
+
+
+@method("shell.close")
+async def close(call: Call, params: ById) -> Identified:
+    """End a shell and all that it started. Its record and output stay."""
+    shells = call.core.service(Shells)
+    await shells.end(shells.get(params.id, params))
+    return Identified(params.id)

@@ -1,0 +1,1 @@
+"""Driving terminals: typing, expect, the rendered screen and lasting shells."""

@@ -1,0 +1,120 @@
+"""Telling the echo of typed lines from a program's own output. No I/O.
+
+A line can come back twice: from the terminal as it is typed, and from a line editor that finds
+it waiting and shows it after its prompt. Lines are compared without their white space, since an
+editor adds some where it wraps.
+"""
+
+import re
+from collections import deque
+from dataclasses import dataclass
+
+from sbxd.terminal.text import plain
+
+_REMEMBERED = 256  # lines
+_LONGEST = 1 << 16
+PATIENCE = 1 << 18  # bytes of output, after which no echo is expected any more
+_PROMPT = re.compile(rb"(?:[$#%>]|^\.\.\.) ")
+_BLANK = bytes(range(0x21))
+_WRAP = re.compile(rb"(.)\r\1")  # readline may write the last column's character twice
+
+
+def _squeezed(line: bytes) -> bytes:
+    return plain(line).translate(None, _BLANK)
+
+
+@dataclass
+class _Typed:
+    offset: int  # where output ended when it was typed
+    key: bytes
+    whole: bool  # Enter was pressed
+    certain: bool  # the terminal itself echoes it
+    direct: bool = True  # may still come back on a line of its own
+    prompted: bool = True  # may still come back after a prompt
+
+
+class Echoes:
+    """Call `scan` with the output from `at` on. `spans` are then the echoes found so far."""
+
+    def __init__(self) -> None:
+        self.at = 0
+        self.spans: deque[tuple[int, int]] = deque(maxlen=4 * _REMEMBERED)
+        self._typed: deque[_Typed] = deque(maxlen=_REMEMBERED)
+
+    @property
+    def waiting(self) -> bool:
+        return bool(self._typed)
+
+    def typed(self, offset: int, data: bytes, certain: bool, after_prompt: bool) -> None:
+        lines = re.split(rb"\r\n|[\r\n]", data[:_LONGEST], maxsplit=_REMEMBERED)[:_REMEMBERED]
+        for number, line in enumerate(lines):
+            key, whole = _squeezed(line), number < len(lines) - 1
+            if self._typed and not (last := self._typed[-1]).whole:
+                last.key, last.whole = (last.key + key)[:_LONGEST], whole
+            elif key:
+                self.at = self.at if self._typed else offset
+                first_after_prompt = after_prompt and not number
+                self._typed.append(
+                    _Typed(offset, key, whole, certain, True, not first_after_prompt)
+                )
+
+    def scan(self, offset: int, data: bytes) -> int | None:
+        """Takes whole lines. If the rest may be the start of an echo, returns its offset."""
+        *lines, rest = data.split(b"\n")
+        for line in lines:
+            if not self._typed:
+                break
+            self._line(offset, line)
+            offset += len(line) + 1
+        self.at = offset
+        if len(rest) > 2 * _LONGEST:
+            self._typed.clear()
+        for typed in self._typed:
+            start = max(offset, typed.offset)
+            alone, prompted = self._readings(rest[start - offset :])
+            for key in [*alone * typed.direct, *prompted * typed.prompted]:
+                if key and typed.key.startswith(key):
+                    return start
+        return None
+
+    @staticmethod
+    def _readings(line: bytes) -> tuple[list[bytes], list[bytes]]:
+        """What was typed, if this is an echo: the whole line, or what follows a prompt."""
+        forms = {plain(line), plain(_WRAP.sub(rb"\1", line))}
+        prompts = [(form, [found.end() for found in _PROMPT.finditer(form)]) for form in forms]
+        return (
+            [_squeezed(form) for form in forms],
+            [_squeezed(form[end:]) for form, ends in prompts for end in {*ends[:2], *ends[-1:]}],
+        )
+
+    def _line(self, offset: int, line: bytes) -> None:
+        end = offset + len(line)
+        readings: dict[int, tuple[list[bytes], list[bytes]]] = {}
+        for typed in self._typed:
+            if typed.offset > end:
+                break
+            start = max(offset, typed.offset)
+            if start not in readings:
+                readings[start] = self._readings(line[start - offset :])
+            alone, prompted = readings[start]
+            if typed.direct and typed.key in alone:
+                typed.direct = False
+            elif typed.prompted and typed.key in prompted:
+                typed.direct = typed.prompted = False
+            else:
+                # A program's echo comes at once. Later, the same text is its answer.
+                typed.direct &= typed.certain
+                continue
+            self.spans.append((start, end + 1))
+            break
+        while self._typed and (
+            not (self._typed[0].direct or self._typed[0].prompted)
+            or self._typed[0].offset + PATIENCE < end
+        ):
+            self._typed.popleft()
+
+
+def is_prompt(before: bytes) -> bool:
+    """Whether output ends in what looks like a shell's or a REPL's prompt."""
+    line = plain(before).rpartition(b"\n")[2]
+    return any(found.end() == len(line) for found in _PROMPT.finditer(line))

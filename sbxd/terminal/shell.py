@@ -1,0 +1,187 @@
+"""Lasting shells: one bash on a terminal, which runs one command at a time."""
+
+from __future__ import annotations
+
+import secrets
+import time
+import zlib
+from typing import TYPE_CHECKING, Annotated
+
+import anyio
+import msgspec
+from msgspec import Meta, Struct
+
+from sbxd import scope
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import Conflict, NotSupported
+from sbxd.planner import Planned
+from sbxd.processes.manager import Request
+from sbxd.processes.process import Process
+from sbxd.processes.record import EndedBy
+from sbxd.processes.result import DEFAULT_INLINE
+from sbxd.service import Service
+from sbxd.terminal import bash, transcript
+from sbxd.terminal.shell_command import Order, ShellCommand
+
+if TYPE_CHECKING:
+    from sbxd.core import Core
+
+_DEFAULT_SECS = 30
+_OPEN_SECS = 120
+_SIZE = 24, 200
+_NOTE = "shells"
+
+
+class Ran(Struct, kw_only=True):
+    output: Annotated[str, Meta(description="Standard output and error, in order.")]
+    exit_code: Annotated[int | None, Meta(description="Null after a timeout or a kill.")]
+    ended_by: Annotated[EndedBy | None, Meta(description="`signal` after shell.interrupt.")]
+    closed: Annotated[bool, Meta(description="The shell has ended, and takes no more commands.")]
+    truncated: bool
+    offset: Annotated[int, Meta(description="Where the output starts, for process.read.")]
+    next_offset: int
+
+
+class Shells(Service):
+    def __init__(self, core: Core) -> None:
+        super().__init__(core)
+        self._latest: dict[str, ShellCommand] = {}  # by the id of each open shell
+
+    async def start(
+        self,
+        where: Planned | Sandbox,
+        agent: str | None = None,
+        cwd: str | None = None,
+        env: dict[str, str] | None = None,
+    ) -> Process:
+        """Open a shell, and wait until it answers. Its id is that of its process."""
+        variables = {**bash.ENV, **dict(where.plan.env), **(env or {})}
+        request = Request(bash.ARGV, cwd=cwd, env=variables, timeout=0, terminal=_SIZE, agent=agent)
+        process = await self.core.processes.start(request, where)
+        try:
+            await self.core.processes.confirm(process)
+            first = self._begin(process, b":", _OPEN_SECS, None, bash.SETUP)
+            await first.done.wait()
+            if first.status != 0:
+                said = transcript.between(process, 0, transcript.written(process), 1000).text
+                raise NotSupported(
+                    f"bash did not start in this sandbox: {' '.join(said.split())[-300:]}",
+                    "a lasting shell needs bash and /dev/fd; process.run needs neither",
+                )
+        except BaseException:
+            process.stop()
+            raise
+        return process
+
+    def get(self, id: str, viewer: scope.Scoped = scope.ADMIN) -> Process:
+        """A shell, open or closed, that the viewer may control."""
+        process = self.core.processes.get(id, viewer, control=True)
+        if process.record.argv != bash.ARGV or (process.running and id not in self._latest):
+            raise Conflict(f"process {id} is not a lasting shell", "open one with shell.open")
+        return process
+
+    async def run(
+        self,
+        process: Process,
+        command: str,
+        timeout: float | None = None,
+        limit: int = DEFAULT_INLINE,
+        key: str | None = None,
+    ) -> Ran:
+        """Run after any earlier command. A caller that leaves interrupts its own.
+
+        A `timeout` of 0 is none, and None leaves it to the policy. If `key` is that of the
+        latest command, nothing runs and that one's result is returned.
+        """
+        text = command.encode()
+        if timeout is None:
+            stated = process.sandbox.plan.timeout if process.sandbox else None
+            timeout = _DEFAULT_SECS if stated is None else stated
+        with anyio.move_on_after(timeout or None):
+            while (latest := self._open(process)).order.key != (key or "") and latest.running:
+                await latest.done.wait()
+        latest = self._open(process)
+        if key and latest.order.key == key:
+            if latest.order.checksum != zlib.crc32(text):
+                raise Conflict(f"the key {key!r} is that of another command", "choose a new one")
+        elif latest.running:
+            raise Conflict(
+                f"the shell {process.id} is still busy with an earlier command",
+                "wait longer, or call shell.interrupt",
+            )
+        else:
+            latest = self._begin(process, text, timeout, key)
+        try:
+            await latest.done.wait()
+        finally:
+            if not self.core.leaving:
+                latest.interrupt("signal")
+        return _result(latest, limit)
+
+    async def interrupt(self, process: Process) -> bool:
+        """End the command that runs, and wait for that. False if there was none."""
+        latest = self._open(process)
+        was_running = latest.running
+        latest.interrupt("signal")
+        await latest.done.wait()
+        return was_running
+
+    async def end(self, process: Process) -> None:
+        """Close a shell, with all that it started."""
+        process.stop()
+        await process.finished.wait()
+
+    def _open(self, process: Process) -> ShellCommand:
+        if process.id not in self._latest:
+            raise Conflict(f"the shell {process.id} is closed", "open another with shell.open")
+        return self._latest[process.id]
+
+    def _begin(
+        self, process: Process, text: bytes, timeout: float, key: str | None, setup: bytes = b""
+    ) -> ShellCommand:
+        deadline = time.time() + timeout if timeout else None
+        token = secrets.token_hex(8)
+        order = Order(token, transcript.written(process), deadline, key, zlib.crc32(text))
+        return self._follow(process, order, setup, text)
+
+    def _follow(
+        self, process: Process, order: Order, setup: bytes = b"", text: bytes | None = None
+    ) -> ShellCommand:
+        def save() -> None:
+            if process.sandbox and process.running:
+                notes = process.sandbox.site.notes.setdefault(_NOTE, {})
+                notes[process.id] = msgspec.to_builtins(order)
+                self.core.sandboxes.save(process.sandbox)
+
+        command = ShellCommand(process, order, save)
+        if process.running:
+            self._latest[process.id] = command
+        self.core.background(command.see_through, setup, text)
+        return command
+
+    def on_start(self, process: Process) -> None:
+        saved = process.sandbox.site.notes.get(_NOTE) if process.sandbox else None
+        if saved and process.id in saved:
+            self._follow(process, msgspec.convert(saved[process.id], Order))
+
+    async def on_finish(self, process: Process) -> None:
+        if self._latest.pop(process.id, None) and process.sandbox:
+            process.sandbox.site.notes.get(_NOTE, {}).pop(process.id, None)
+
+
+def _result(command: ShellCommand, limit: int) -> Ran:
+    record, ended_by = command.process.record, command.order.ended_by
+    closed = command.status is None
+    part = transcript.between(command.process, command.start, command.end, limit)
+    # The terminal put a CR before each LF, so this gives back exactly what was written.
+    head, tail = (data.replace(b"\r\n", b"\n") for data in (part.head, part.tail))
+    exit_code = record.exit_code if closed else command.status
+    return Ran(
+        output=part._replace(head=head, tail=tail).text,
+        exit_code=None if ended_by == "timeout" else exit_code,
+        ended_by=ended_by or (record.ended_by if closed else None),
+        closed=closed,
+        truncated=bool(part.omitted),
+        offset=command.start,
+        next_offset=command.end,
+    )
