@@ -1,0 +1,109 @@
+"""The methods on changes made under review. An `id` is a process's, or a sandbox's id or name."""
+
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import ById, Encoding, ReadLimit, to_text
+from sbxd.scope import Scoped
+from sbxd.workspace.changes import Change, RefusedChange
+from sbxd.workspace.reviews import Reviews
+from sbxd.workspace.tasks import Order
+
+Pending = Annotated[int, Meta(description="How many changes are left.")]
+
+
+class ChangesParams(ById, frozen=True):
+    paths: (
+        Annotated[
+            list[Annotated[str, Meta(min_length=1)]],
+            Meta(
+                min_length=1, description="Only these and what is below them, from the workspace."
+            ),
+        ]
+        | None
+    ) = None
+
+
+class DiffParams(ChangesParams, frozen=True):
+    summary: Annotated[bool, Meta(description="Only list the changes, with no patch.")] = False
+    binary: Annotated[bool, Meta(description="Put binary files' bytes in the patch.")] = True
+    max_patch_bytes: ReadLimit = 16 << 20
+    encoding: Encoding = "utf-8"
+
+
+class Diff(Struct):
+    id: str
+    changes: list[Change]
+    patch: Annotated[str | None, Meta(description="From the host's files, for `git apply`.")]
+
+
+@method("changes.diff")
+async def diff(call: Call, params: DiffParams) -> Diff:
+    """Show what a command or sandbox under review has changed."""
+    room = None if params.summary else params.max_patch_bytes
+    order = Order(action="diff", paths=params.paths, patch_bytes=room, binary=params.binary)
+    id, outcome = await call.core.service(Reviews).carry_out(params.id, params, order)
+    text = None if params.summary else to_text(outcome.patch, params.encoding)
+    return Diff(id, outcome.changes, text)
+
+
+class ApplyParams(ChangesParams, frozen=True):
+    force: Annotated[bool, Meta(description="Overwrite what changed on the host.")] = False
+
+
+class Applied(Struct):
+    id: str
+    applied: list[str]
+    refused: list[RefusedChange]
+    pending: Pending
+
+
+@method("changes.apply")
+async def apply(call: Call, params: ApplyParams) -> Applied:
+    """Write changes to the real workspace. Refused ones stay pending. Safe to repeat."""
+    order = Order(action="apply", paths=params.paths, force=params.force)
+    id, outcome = await call.core.service(Reviews).carry_out(params.id, params, order)
+    applied = sorted(change.path for change in outcome.changes)
+    return Applied(id, applied, sorted(outcome.refused, key=lambda r: r.path), outcome.pending)
+
+
+class Discarded(Struct):
+    id: str
+    discarded: list[str]
+    pending: Pending
+
+
+@method("changes.discard")
+async def discard(call: Call, params: ChangesParams) -> Discarded:
+    """Drop changes for good."""
+    order = Order(action="discard", paths=params.paths)
+    id, outcome = await call.core.service(Reviews).carry_out(params.id, params, order)
+    return Discarded(id, [change.path for change in outcome.changes], outcome.pending)
+
+
+class PendingReview(Struct):
+    id: str
+    name: str | None
+    agent: str | None
+    workspace: str
+    started_at: float
+    running: bool
+    pending: Annotated[int | None, Meta(description="As last counted. Null while it runs.")]
+
+
+class ReviewListing(Struct):
+    reviews: list[PendingReview]
+
+
+@method("changes.list")
+async def list_reviews(call: Call, params: Scoped) -> ReviewListing:
+    """List the commands and sandboxes that are under review or left changes, the newest first."""
+    found = [(review.header, review.live) for review in call.core.service(Reviews).visible(params)]
+    return ReviewListing(
+        [
+            PendingReview(h.id, h.name, h.agent, h.workspace, h.started_ns / 1e9, live, h.pending)
+            for h, live in found
+        ]
+    )

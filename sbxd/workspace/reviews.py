@@ -1,0 +1,281 @@
+"""The life of each review, from its sandbox's launch until nothing of it is pending."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import anyio
+import structlog
+
+from sbxd import scope
+from sbxd.backends import starter
+from sbxd.backends.base import Backend
+from sbxd.backends.launch import Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import Conflict, NotFound, SbxdError, StorageFailed
+from sbxd.policy.plan import Mount
+from sbxd.processes.process import Process
+from sbxd.sandboxes.lasting import Lasting
+from sbxd.service import Check, Service
+from sbxd.workspace import overlay, store, worker
+from sbxd.workspace.comparison import file_clock
+from sbxd.workspace.tasks import Order, Outcome, Task
+
+if TYPE_CHECKING:
+    from sbxd.core import Core
+
+log = structlog.get_logger()
+
+_MAX_TICK_MS = 20
+
+
+@dataclass
+class Review:
+    header: store.Header
+    directory: str
+    live: bool = False
+    lock: anyio.Lock = field(default_factory=anyio.Lock)
+
+    def save(self) -> None:
+        store.save(self.directory, store.HEADER, self.header)
+
+
+class Reviews(Service):
+    def __init__(self, core: Core) -> None:
+        super().__init__(core)
+        self._root = os.path.join(core.settings.state_dir, "changes")
+        self._by_sandbox: dict[str, Review] = {}
+        self._by_id: dict[str, Review] = {}
+        self._unreadable: dict[str, StorageFailed] = {}
+        self._tried: set[int] = set()  # devices over which an overlay has been mounted
+
+    def _directory(self, name: str) -> str:
+        return os.path.join(self._root, name)
+
+    def _stored(self) -> list[str]:
+        return os.listdir(self._root) if os.path.isdir(self._root) else []
+
+    def _register(self, review: Review) -> None:
+        self._by_sandbox[review.header.sandbox] = self._by_id[review.header.id] = review
+
+    async def open(self) -> None:
+        for name in self._stored():
+            try:
+                if header := store.load(self._directory(name), store.HEADER, store.Header):
+                    self._register(Review(header, self._directory(name)))
+            except StorageFailed as failure:
+                log.error("review_unreadable", reason=failure.message)
+                self._unreadable[name] = failure
+
+    async def on_adopt(self, sandbox: Sandbox) -> None:
+        if review := self._by_sandbox.get(sandbox.id):
+            review.live = True
+
+    async def after_adopt(self) -> None:
+        for name in self._stored():
+            if review := self._by_sandbox.get(name):
+                if not review.live and review.header.pending is None:
+                    self.core.background(self._conclude, review)
+            elif name not in self._unreadable and name not in self.core.sandboxes.claimed:
+                self.core.background(starter.remove_directory, self._directory(name))
+
+    def cover(self, site: Site) -> Mount | None:
+        """Put a site's workspace behind an overlay, if it is under review, and return its mount."""
+        if site.plan.workspace_access != "review":
+            return None
+        workspace = overlay.workspace_mount(site.plan)
+        overlay.cover(site, self._directory(site.id), workspace)
+        return workspace
+
+    async def before_launch(self, site: Site, backend: Backend) -> None:
+        if not (workspace := self.cover(site)):
+            return
+        overlay.refuse_inner_mounts(workspace.source)
+        if workspace.identity[0] not in self._tried:
+            await overlay.trial(site.plan, self._directory(starter.new_id("t")), workspace)
+            self._tried.add(workspace.identity[0])
+        overlay.make_layers(site, self._directory(site.id), workspace)
+
+    async def on_claim(self, sandbox: Sandbox) -> None:
+        plan = sandbox.plan
+        if plan.workspace_access != "review" or not plan.workspace:
+            return
+        header = store.Header(
+            id=sandbox.id,
+            sandbox=sandbox.id,
+            agent=sandbox.site.agent,
+            workspace=plan.workspace,
+            started_ns=time.time_ns(),
+            protected=overlay.protected_paths(plan, plan.workspace),
+        )
+        sandbox.plan = overlay.unguarded(plan, plan.workspace)
+        review = Review(header, self._directory(sandbox.id), live=True)
+        review.save()
+        self._register(review)
+        # From the next tick on, whatever the host writes is stamped later than the start.
+        for _ in range(_MAX_TICK_MS):
+            if file_clock() < header.started_ns:
+                await anyio.sleep(0.001)
+
+    def on_start(self, process: Process) -> None:
+        if not process.sandbox or not (review := self._by_sandbox.get(process.sandbox.id)):
+            return
+        header, site = review.header, process.sandbox.site
+        known = (process.id, None) if site.one_shot else (site.id, _name(site))
+        if known != (header.id, header.name):
+            del self._by_id[header.id]
+            header.id, header.name = known
+            self._register(review)
+            review.save()
+
+    async def on_finish(self, process: Process) -> None:
+        review = self._by_id.get(process.id)
+        if not (review and process.sandbox and process.job and process.job.last):
+            return
+        await process.sandbox.guest.gone.wait()
+        problem = await self._conclude(review)
+        id, count = process.id, review.header.pending
+        if problem:
+            process.record.warnings.append(problem)
+        elif count:
+            process.record.warnings.append(
+                f"{count} {'change awaits' if count == 1 else 'changes await'} review: "
+                f"`sbxctl diff {id}`, then `sbxctl apply` or `sbxctl discard`"
+            )
+
+    async def on_destroy(self, site: Site) -> None:
+        if site.plan.workspace_access != "review":
+            return
+        if not (review := self._by_sandbox.get(site.id)):
+            if site.id not in self._unreadable:
+                await starter.remove_directory(self._directory(site.id))
+        elif review.live:
+            review.header.name = _name(site)
+            await self._conclude(review)
+
+    async def _conclude(self, review: Review) -> str | None:
+        """Note what the host has under each change, now that no more can come. Returns a fault."""
+        review.live = False
+        try:
+            await self._perform(review, Order(action="count"))
+        except SbxdError as error:
+            log.warning("review_not_counted", id=review.header.id, reason=error.message)
+            return f"{error.message}; {error.hint}" if error.hint else error.message
+        return None
+
+    async def _perform(self, review: Review, order: Order) -> Outcome:
+        async with review.lock:
+            if review.header.sandbox not in self._by_sandbox:
+                return Outcome()
+            task = Task(order, review.directory, review.header, review.live)
+            with anyio.CancelScope(shield=True):
+                try:
+                    outcome = await worker.run(task)
+                except SbxdError:
+                    if order.action != "discard" or order.paths is not None:
+                        raise
+                    outcome = Outcome()  # what cannot even be read can still be dropped
+                if not task.live and not outcome.pending:
+                    await self._remove(review)
+                elif not task.live and review.header.pending != outcome.pending:
+                    review.header.pending = outcome.pending
+                    with suppress(StorageFailed):
+                        review.save()
+            return outcome
+
+    async def _remove(self, review: Review) -> None:
+        # The header goes first: half an upper layer would read as other changes.
+        with suppress(FileNotFoundError):
+            os.unlink(os.path.join(review.directory, store.HEADER))
+        review.header.pending = 0
+        del self._by_sandbox[review.header.sandbox]
+        self._by_id.pop(review.header.id, None)
+        await starter.remove_directory(review.directory)
+
+    def holds(self, process_id: str) -> bool:
+        return process_id in self._by_id
+
+    def visible(self, viewer: scope.Scoped) -> list[Review]:
+        """The newest first."""
+        reviews = [review for review in self._by_id.values() if viewer.sees(review.header.agent)]
+        return sorted(reviews, key=lambda review: -review.header.started_ns)
+
+    def _find(self, key: str, viewer: scope.Scoped) -> Review | None:
+        info = self.core.service(Lasting).find(key, viewer)
+        if review := self._by_id.get(key) or self._by_id.get(info.id if info else ""):
+            return review if viewer.sees(review.header.agent) else None
+        named = [review for review in self.visible(viewer) if review.header.name == key]
+        if len(named) > 1:
+            raise Conflict(
+                f"several sandboxes named {key!r} left changes", "`sbxctl diff` lists their ids"
+            )
+        return named[0] if named else None
+
+    def _expect_nothing_pending(self, key: str, viewer: scope.Scoped) -> None:
+        """Raise unless `key` ran under review and has nothing left."""
+        if info := self.core.service(Lasting).find(key, viewer):
+            sandbox, policy = info.id, info.policy
+        else:
+            try:
+                record = self.core.processes.get(key, viewer).record
+            except NotFound:
+                raise NotFound(
+                    f"there are no changes under {key[:100]!r}",
+                    "`sbxctl diff` lists what is pending",
+                ) from None
+            sandbox, policy = record.sandbox, record.policy
+        if failure := self._unreadable.get(sandbox):
+            raise StorageFailed(failure.message, failure.hint)
+        if policy.get("workspace_access") != "review":
+            raise Conflict(f"{key} did not run under review", "start it with `--access review`")
+        if review := self._by_sandbox.get(sandbox):
+            raise Conflict(
+                f"{key} shares its changes with all that ran in its sandbox",
+                f"use the id {review.header.id}",
+            )
+
+    async def carry_out(self, key: str, viewer: scope.Scoped, order: Order) -> tuple[str, Outcome]:
+        """Returns the id that `key` stands for, too."""
+        review = self._find(key, viewer)
+        if not review:
+            self._expect_nothing_pending(key, viewer)
+            return key, Outcome()
+        id = review.header.id
+        lasting = id == review.header.sandbox
+        control = order.action != "diff"
+        viewer.admit("sandbox" if lasting else "process", key, review.header.agent, control)
+        if review.live and control and not lasting:
+            raise Conflict(f"process {id} is still running", "wait for it, or kill it")
+        if review.live and order.action == "discard":
+            raise Conflict(
+                f"the sandbox {key} is running, and its files cannot be taken from under it",
+                f"run `sbxctl destroy {id}` first; its changes stay until you discard them",
+            )
+        return id, await self._perform(review, order)
+
+    async def checks(self) -> list[Check]:
+        checks = [Check("review", "warn", f.message, f.hint) for f in self._unreadable.values()]
+        if not hasattr(os, "setxattr"):
+            return checks
+        lower = self.core.kit.code
+        try:
+            await self.core.kit.ready()
+            found = os.stat(lower)
+            identity = found.st_dev, found.st_ino, found.st_mode
+            await overlay.trial(
+                (await self.core.planner.default()).plan,
+                self._directory(starter.new_id("t")),
+                Mount("bind", lower, "workspace", lower, identity=identity),
+            )
+        except SbxdError as error:
+            return [*checks, Check("review", "warn", error.message, error.hint)]
+        return [*checks, Check("review", "ok", "a rootless overlay can be mounted")]
+
+
+def _name(site: Site) -> str | None:
+    name: str | None = site.notes.get("lasting", {}).get("name")
+    return name
