@@ -49,7 +49,6 @@ _ABSENT = "clone3 io_uring_setup io_uring_enter io_uring_register"
 _CLONE_NEW = (0x20000, 0x2000000, 0x4000000, 0x8000000, 0x10000000, 0x20000000, 0x40000000)
 _CLONE_THREAD = 0x10000
 _TIOCSTI, _TIOCLINUX = 0x5412, 0x541C
-_AT_NO_AUTOMOUNT = 0x800
 _AF_VSOCK = 40  # reaches a virtual machine's host from any network namespace
 _INT = 0xFFFFFFFF  # the kernel ignores the upper half of these arguments
 
@@ -84,9 +83,9 @@ def default() -> Profile:
 
 @cache
 def for_gvisor() -> Profile:
-    # Releases from 2022 reject this flag, which `ls` passes. The C library then uses fstatat.
-    statx = _refuse("statx", _masked(2, _AT_NO_AUTOMOUNT, _AT_NO_AUTOMOUNT), code=errno.ENOSYS)
-    return _allowing(*default().syscalls, statx)
+    # Unlike Linux, gVisor delivers any signal to PID 1. These now succeed and do nothing.
+    senders = "kill tkill tgkill rt_sigqueueinfo rt_tgsigqueueinfo"
+    return _allowing(*default().syscalls, _refuse(senders, _masked(0, _INT, 1), code=0))
 
 
 def command_filters(plan: Plan) -> list[bytes]:

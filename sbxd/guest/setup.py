@@ -5,6 +5,7 @@ expect     (path, device, inode) of each bind mount, as the Plan saw its source
 protected  paths that must still be read-only mounts whenever a command starts
 filters    seccomp programs for each command, but not for the guest
 own_filter a seccomp program for the guest too, where the runtime loads none
+gvisor     present where terminals need sbxd.guest.gvisor_tty
 """
 
 from __future__ import annotations
