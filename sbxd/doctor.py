@@ -8,7 +8,7 @@ from msgspec import Struct
 from sbxd.core import Core
 from sbxd.errors import SbxdError
 from sbxd.host import diagnosis
-from sbxd.service import Check
+from sbxd.host.check import Check
 
 
 class Report(Struct):

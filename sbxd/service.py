@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
-from msgspec import Struct
+from sbxd.host.check import Check as Check
 
 if TYPE_CHECKING:
     from sbxd.backends.base import Backend
@@ -15,15 +15,6 @@ if TYPE_CHECKING:
     from sbxd.policy.plan import Plan
     from sbxd.processes.process import Process
     from sbxd.processes.record import Usage
-
-
-class Check(Struct):
-    """One line of `doctor`."""
-
-    name: str
-    status: Literal["ok", "warn", "fail"]
-    detail: str
-    fix: str | None = None
 
 
 class Service:
