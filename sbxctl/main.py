@@ -33,6 +33,8 @@ VERBS = {
     "destroy": "end a long-lived sandbox",
     "inspect": "show the plan for a policy, and what the runtime would be given",
     "doctor": "show what works here, and how to fix what does not",
+    "mcp": "serve the agent tools over MCP, on stdin and stdout",
+    "completion": "print a completion script for a shell",
     "call": "make any RPC call",
     "daemon": "start, stop, restart or look at the daemon",
 }
