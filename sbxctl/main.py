@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # Each has a module in sbxctl.commands, with EXAMPLE, `configure(parser)` and `run(args)`.
 VERBS = {
     "run": "run a command in a fresh sandbox",
+    "shell": "open a shell in a sandbox",
+    "attach": "join a command's terminal",
     "ps": "list commands",
     "logs": "print a command's output",
     "wait": "wait for a command, and exit with its status",

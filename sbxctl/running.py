@@ -28,9 +28,18 @@ _FORWARDED = (
 )
 
 
-def add_run_flags(parser: ArgumentParser) -> None:
+def add_detach_key(parser: ArgumentParser) -> None:
+    text = "the key that leaves a terminal running (ctrl-]), or none"
+    parser.add_argument("--detach-key", metavar="KEY", help=text)
+
+
+def add_run_flags(parser: ArgumentParser, always_terminal: bool = False) -> None:
     add = parser.add_argument
-    add("-t", "--terminal", action="store_true", help="give the command a terminal")
+    if always_terminal:
+        parser.set_defaults(terminal=True)
+    else:
+        add("-t", "--terminal", action="store_true", help="give the command a terminal")
+    add_detach_key(parser)
     add("-d", "--detach", action="store_true", help="leave it running, and print its id")
     add("--json", action="store_true", help="print the result as JSON instead of the output")
     add("--cwd", metavar="DIR", help="start here; relative to the workspace")
@@ -92,13 +101,17 @@ def _die_by(number: int) -> None:
 
 
 def run_command(args: Namespace, params: dict[str, Any]) -> int:
+    if args.detach_key is not None and (args.detach or not args.terminal):
+        raise SbxdError("--detach-key is for a terminal that is attached", "pass -t, and not -d")
     daemon = connect()
     if args.detach:
         started = start(daemon, {**params, "terminal": args.terminal}, {})
         print_json(started) if args.json else print(started["id"])
         return 0
     if args.terminal:
-        raise SbxdError("-t needs -d")
+        from sbxctl import attaching
+
+        return attaching.stand_in(daemon, args, params)
     relay = Relay(outputs=not args.json)
     started = start(daemon, {**params, "merge_stderr": relay.merged}, relay.theirs)
     _forward_signals(started["id"])

@@ -4,9 +4,13 @@ from sbxd.processes.guards import Guards
 from sbxd.sandboxes.lasting import Lasting
 from sbxd.sandboxes.lifelines import Lifelines
 from sbxd.service import Service
+from sbxd.terminal.service import Terminals
+from sbxd.terminal.shell import Shells
 
 SERVICES: tuple[type[Service], ...] = (
     Guards,
     Lasting,
     Lifelines,
+    Terminals,
+    Shells,
 )

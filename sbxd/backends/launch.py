@@ -73,5 +73,5 @@ class Streams:
     #   stdin, stdout, stderr       handed to the command as they are
     #   store_stdout, store_stderr  hold the stored output instead of files
     #   tee_stdout, tee_stderr      get every byte, and hold the command back while full
-    #   lifeline                    the command ends when this pipe's other end closes
+    #   lifeline                    the command ends when this pipe's other end closes unwritten
     fds: dict[str, int] = field(default_factory=dict)

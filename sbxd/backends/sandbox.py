@@ -68,6 +68,8 @@ class Sandbox:
         A job with a `note` is handed to the next daemon; one without ends with this daemon.
         """
         env = {**self.base_env(), **self.site.env, **dict(self.plan.env), **command.env}
+        if command.terminal:
+            env.setdefault("TERM", "xterm-256color")  # what terminal.screen renders
         return self.guest.spawn(
             self.translate(replace(command, env=env)),
             streams,

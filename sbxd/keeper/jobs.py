@@ -143,8 +143,10 @@ class HeldJob:
                 self.stdin.end()
 
     def _abandoned(self) -> None:
+        released = os.read(self.fds["lifeline"], 1)
         self._close("lifeline")
-        self.stop("signal")
+        if not released:
+            self.stop("signal")
 
     def stop(self, reason: str) -> None:
         if self.outcome is None and self.reason is None:

@@ -132,6 +132,7 @@ class Processes:
             sandbox=sandbox.id,
             backend=backend.name,
             terminal=bool(request.terminal),
+            terminal_size=request.terminal,
             output=request.output,
             started_at=time.time(),
             usage=Usage(),

@@ -47,6 +47,7 @@ class Record(Struct, kw_only=True):
     sandbox: str
     backend: str
     terminal: bool = False
+    terminal_size: tuple[int, int] | None = None  # rows, columns
     output: OutputMode = "file"
     status: Literal["running", "exited", "killed", "lost"] = "running"
     started_at: float

@@ -14,6 +14,7 @@ from sbxd.rpc.methods.run import InlineLimit
 from sbxd.rpc.registry import Call, method
 from sbxd.rpc.types import ById, Encoding, Identified, Offset, ReadLimit
 from sbxd.scope import Scoped
+from sbxd.terminal.service import Terminals
 
 _NOTIFICATION_BYTES = 1 << 18
 
@@ -123,13 +124,15 @@ class WriteParams(ById, frozen=True):
     data: str = ""
     encoding: Encoding = "utf-8"
     eof: Annotated[bool, Meta(description="Then close the input; Ctrl-D on a terminal.")] = False
+    secret: Annotated[bool, Meta(description="Keep its echo out of the output.")] = False
 
 
 @method("process.write")
 async def write(call: Call, params: WriteParams) -> Identified:
     """Write to a command's input, and wait until that has taken it all."""
     process = call.core.processes.get(params.id, params, control=True)
-    await process.write(types.to_bytes("data", params.data, params.encoding), params.eof)
+    data = types.to_bytes("data", params.data, params.encoding)
+    await call.core.service(Terminals).type(process, data, params.secret, params.eof)
     return Identified(process.id)
 
 
