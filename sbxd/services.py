@@ -6,11 +6,13 @@ from sbxd.sandboxes.lifelines import Lifelines
 from sbxd.service import Service
 from sbxd.terminal.service import Terminals
 from sbxd.terminal.shell import Shells
+from sbxd.workspace.reviews import Reviews
 
 SERVICES: tuple[type[Service], ...] = (
     Guards,
     Lasting,
     Lifelines,
+    Reviews,
     Terminals,
     Shells,
 )

@@ -24,6 +24,8 @@ class Site:
     cgroup: str | None = None  # a cgroup directory that the runtime joins before it runs
     # Arguments of mount(8), run in a private user and mount namespace around the runtime.
     premounts: list[list[str]] = field(default_factory=list)
+    # (path, device, inode) that must hold after those, for a source that the guest cannot see.
+    expect: list[tuple[str, int, int]] = field(default_factory=list)
     env: dict[str, str] = field(default_factory=dict)  # added to every command's variables
     rlimits: dict[int, tuple[int, int]] = field(default_factory=dict)  # on every command
     # Plain data by service or backend. The keeper holds it for the next daemon.

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _LOG_TAIL = 1000
 _TRIAL_SECS = 30
+_REPLACED = "a directory was replaced while the sandbox was being built"
 
 
 class Stale(LaunchFailed):
@@ -58,7 +59,7 @@ async def remove_directory(path: str) -> None:
     await anyio.to_thread.run_sync(remove)
 
 
-def _utility(name: str) -> str:
+def utility(name: str) -> str:
     if path := programs.system(name):
         return path
     raise NotSupported(f"`{name}` is not installed", "install the util-linux and mount packages")
@@ -68,9 +69,12 @@ def full_argv(site: Site, launch: Launch) -> list[str]:
     """The runtime's command line, behind whatever must happen in its process first."""
     argv = launch.argv
     if premounts := site.premounts + launch.premounts:
-        steps = [shlex.join([_utility("mount"), "-n", *args]) for args in premounts]
+        steps = [shlex.join([utility("mount"), "-n", *args]) for args in premounts]
+        for path, device, inode in site.expect:
+            found = shlex.join([utility("stat"), "-c", "%d:%i", path])
+            steps.append(f'{{ [ "$({found})" = {device}:{inode} ] || ! echo {_REPLACED} >&2; }}')
         script = " && ".join([*steps, 'exec "$@"'])
-        argv = [_utility("unshare"), "-Urm", "/bin/sh", "-c", script, "sh", *argv]
+        argv = [utility("unshare"), "-Urm", "/bin/sh", "-c", script, "sh", *argv]
     if site.cgroup:
         script = 'echo $$ > "$0/cgroup.procs" && exec "$@"'
         argv = ["/bin/sh", "-c", script, site.cgroup, *argv]
@@ -133,7 +137,7 @@ async def start(keeper: Keeper, backend: str, site: Site, launch: Launch) -> Gue
     guest.forget()
     kind, text = guest.failure or ("", "")
     reason = "; ".join(filter(None, (text, _log_tail(site)))) or "it ended without a message"
-    failure = Stale if kind == "stale" else LaunchFailed
+    failure = Stale if kind == "stale" or _REPLACED in reason else LaunchFailed
     raise failure(f"{backend} could not start a sandbox: {reason}", "run `sbxctl doctor`")
 
 

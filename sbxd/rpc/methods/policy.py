@@ -12,6 +12,7 @@ from sbxd.policy.model import Caller, Policy
 from sbxd.rpc.registry import Call, method
 from sbxd.rpc.types import checked
 from sbxd.schema import Input
+from sbxd.workspace.reviews import Reviews
 
 
 class InspectParams(Input, frozen=True):
@@ -39,6 +40,7 @@ async def inspect(call: Call, params: InspectParams) -> Inspection:
     directory = params.export and checked("export", values.path, params.export)
     bundles = os.path.join(call.core.settings.run_dir, "sandboxes")
     site = Site("ID", planned.plan, directory or os.path.join(bundles, "ID"))
+    call.core.service(Reviews).cover(site)
     if directory:
         await call.core.kit.ready()
         by_hand.export(backend, site)
