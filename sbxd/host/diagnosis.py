@@ -4,7 +4,7 @@ import os
 import re
 import sys
 
-from sbxd.service import Check
+from sbxd.host.check import Check
 
 _DOCKER_FIX = (
     "start the container with --security-opt seccomp=unconfined "
