@@ -42,7 +42,7 @@ class Namespaced(Backend):
     honours = frozenset(
         {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "capabilities_add", "cap_drop"}
         | {"preset=restricted", "preset=baseline", "preset=privileged"}
-        | {"workspace_access=read-only", "workspace_access=none"}
+        | {"workspace_access=read-only", "workspace_access=review", "workspace_access=none"}
         | {"network=deny", "network=inherit", "syscall_policy=inherit"}
         | {"read_only_root=true", "read_only_root=false"}
     )
@@ -101,6 +101,9 @@ class Namespaced(Backend):
             for target, source in own.items()
         ]
         for mount in site.plan.mounts:
+            real_workspace = mount.origin == "workspace" and mount.source == mount.target
+            if real_workspace and site.plan.workspace_access == "review":
+                raise RuntimeError("a workspace under review was not given its overlay")
             if mount.kind == "mask" and not mount.is_dir:
                 # Tools look for their credentials unasked, and give up on one they cannot read.
                 quiet = mount.origin == "credentials"
