@@ -1,0 +1,1 @@
+"""The allowlist proxy and published ports."""
