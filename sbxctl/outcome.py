@@ -36,8 +36,11 @@ def report(record: dict[str, Any], told: Sequence[str] = ()) -> int:
     if cause := _CAUSES.get(record["ended_by"]):
         note(cause)
     status = exit_status(record)
-    for denial in record["denials"][:_SHOWN_DENIALS] if status else ():
+    denials = record["denials"] if status else []
+    for denial in denials[:_SHOWN_DENIALS]:
         verb = "probably blocked" if denial["inferred"] else "blocked"
         fix = f"; allow it with {denial['allow']}" if denial["allow"] else ""
         note(f"{verb} {denial['target']} ({denial['rule']}){fix}")
+    if more := len(denials[_SHOWN_DENIALS:]):
+        note(f"and {more} more; `sbxctl wait --json {record['id']}` lists them")
     return status

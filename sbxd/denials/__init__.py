@@ -1,0 +1,1 @@
+"""Explaining what a policy blocks: in a result, and for `why`."""

@@ -1,0 +1,97 @@
+"""Finding, in a failed command's output, the paths and hosts that it could not use. No I/O."""
+
+import re
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+_MAX_LINE = 1000
+_ESCAPE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_FILE_ERROR = re.compile(
+    r"(?P<read_only>read-only file system|device or resource busy)"
+    r"|(?P<missing>no such file or directory|no such file|directory nonexistent|can't cd to"
+    r"|(?<=: )not found$)"
+    r"|(?P<refused>permission denied|operation not permitted)",
+    re.IGNORECASE,
+)
+_ENTRY = re.compile(r"\b(?:mkdir|create|remove|move|rename|unlink|rm|mv|ln)\b", re.IGNORECASE)
+_WRITE = re.compile(r"\b(?:touch|tee|write|writing)\b|nonexistent$", re.IGNORECASE)
+_QUOTED = re.compile(r"(?<!\w)['\"`\u2018]([^'\"\u2019]+)['\"\u2019]")
+_VERB = re.compile(r"^.*?\b(?:open|create|to|file|access|stat|read|write|mkdir|lock) (?=\S)")
+
+_NAME = r"['\"\u2018]?(?P<host>[\w.-]+)"
+_HOST_ERRORS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?:could not|unable to|couldn't) resolve host(?:name| address)?:? {_NAME}",
+        rf"(?:temporary failure resolving|getaddrinfo (?:EAI_AGAIN|ENOTFOUND)) {_NAME}",
+        rf"dial tcp: lookup {_NAME}",
+        rf"host={_NAME}', port=(?P<port>\d+)\).*(?:name resolution|network is unreachable)",
+        r"(?:ENETUNREACH|dial tcp|connect to(?: host)?) (?P<host>\d+(?:\.\d+){3})"
+        r"(?::| port )(?P<port>\d+)",
+    )
+]
+_NO_NETWORK = re.compile("temporary failure in name resolution|network is unreachable", re.I)
+# Most output has none of these, and is then not looked at line by line.
+_SIGNS = re.compile(
+    "file|busy|nonexistent|cd to|not found|denied|permitted|resol|getaddrinfo|dial tcp|unreach"
+    "|connect to"
+)
+
+
+class FileFailure(NamedTuple):
+    path: str  # as written, perhaps relative
+    error: Literal["read_only", "missing", "refused"]
+    writing: bool
+    entry: bool  # it was being made, moved or removed
+
+
+class HostFailure(NamedTuple):
+    host: str | None  # None if the message names none
+    port: int | None = None
+
+
+def failures(text: str) -> Iterator[FileFailure | HostFailure]:
+    if not _SIGNS.search(text.lower()):
+        return
+    for raw in dict.fromkeys(text.splitlines()):
+        line = _ESCAPE.sub("", raw[:_MAX_LINE]).strip()
+        if found := _host_failure(line) or _file_failure(line):
+            yield found
+
+
+def _host_failure(line: str) -> HostFailure | None:
+    for pattern in _HOST_ERRORS:
+        if match := pattern.search(line):
+            port = int(match.groupdict().get("port") or 0)
+            return HostFailure(match["host"], port if 0 < port < 65536 else None)
+    return HostFailure(None) if _NO_NETWORK.search(line) else None
+
+
+def _file_failure(line: str) -> FileFailure | None:
+    error = _FILE_ERROR.search(line)
+    if not error or not (path := _path(line, error)) or "\0" in path or "://" in path:
+        return None
+    if error[0] == "not found" and "/" not in path:
+        return None  # a shell's word for a program that is not on PATH
+    words = line.replace(path, "")
+    entry = bool(_ENTRY.search(words))
+    if error.lastgroup == "read_only":
+        return FileFailure(path, "read_only", True, entry)
+    writing = entry or bool(_WRITE.search(words))
+    return FileFailure(
+        path, "missing" if error.lastgroup == "missing" else "refused", writing, entry
+    )
+
+
+def _path(line: str, error: re.Match[str]) -> str | None:
+    if quoted := _QUOTED.findall(line):
+        return str(quoted[-1])
+    before, after = line[: error.start()], line[error.end() :].lstrip(": ")
+    if error[0].endswith("cd to") or after.startswith("/"):
+        return after
+    # `PROGRAM: [words] PATH: ERROR`. The program's own name may be a path too.
+    fields = before.rstrip(": ").split(": ")
+    field = fields[-1] if fields[-1].startswith("/") else _VERB.sub("", fields[-1])
+    if absolute := re.search(r"(?:^| )(/.*)", field):
+        return absolute[1]
+    return field.rpartition(" ")[2] if len(fields) > 1 or field != fields[-1] else None

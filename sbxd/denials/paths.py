@@ -1,0 +1,157 @@
+"""What a Plan says of a path.
+
+The host is looked at only where the sandbox could look itself, so no answer depends on whether
+a hidden file exists.
+"""
+
+import os
+import shlex
+from collections.abc import Sequence
+
+from sbxd.host import etc
+from sbxd.policy import tables
+from sbxd.policy.plan import SBXD_DIR, Mount, Plan, covering, within
+from sbxd.policy.verdict import Verdict
+
+_MAX_HOPS = 40
+_OWN = ("/proc", "/dev", "/sys", SBXD_DIR)
+_SHOWN_BY = {
+    "system": "system directories are read-only",
+    "toolchain": "toolchains on PATH are read-only",
+    "git": "git's hooks and config are protected",
+    "policy_file": "the policy's own files are protected",
+}
+
+
+def _under(path: str, roots: Sequence[str]) -> str | None:
+    return next((root for root in roots if within(path, root)), None)
+
+
+class Paths:
+    def __init__(self, plan: Plan, blocked: Sequence[str]) -> None:
+        """`blocked` is the policy's blocked_host_paths."""
+        self.plan = plan
+        self._blocked = [os.path.normpath(path) for path in blocked]
+        self._mounts = [mount for mount in plan.mounts if mount.origin != "pin"]
+        self._links = dict(plan.links)
+
+    def mount(self, path: str) -> Mount | None:
+        return covering(self._mounts, path)
+
+    def _source(self, path: str) -> str | None:
+        """The host path that shows at `path`, if one does."""
+        mount = self.mount(path)
+        return mount.source + path[len(mount.target) :] if mount and mount.kind == "bind" else None
+
+    def _visible(self, path: str) -> str | None:
+        return None if self._hidden(path) else self._source(path)
+
+    def resolve(self, path: str) -> str:
+        """Follow the symlinks that the sandbox sees."""
+        real, pending, hops = "", path.split("/")[::-1], 0
+        while pending:
+            name = pending.pop()
+            if name == "..":
+                real = real.rpartition("/")[0]
+            elif name not in ("", "."):
+                step = f"{real}/{name}"
+                if hops < _MAX_HOPS and (target := self._link(step)):
+                    hops += 1
+                    pending += target.split("/")[::-1]
+                    step = "" if target.startswith("/") else real
+                real = step
+        return real or "/"
+
+    def _link(self, path: str) -> str | None:
+        try:
+            return os.readlink(source) if (source := self._visible(path)) else self._links.get(path)
+        except (OSError, ValueError):
+            return None
+
+    def _hidden(self, path: str) -> Verdict | None:
+        """By a rule that beats the mounts. Masks are left aside: only what exists has one."""
+        plan, source = self.plan, self._source(path) or path
+        for place in (path, source):
+            if denied := _under(place, plan.denied):
+                return Verdict(False, f"fs_deny has {denied}")
+            if _under(place, plan.private):
+                return Verdict(False, "sbxd's own files are never shown")
+            if blocked := _under(place, self._blocked):
+                return Verdict(False, f"blocked_host_paths has {blocked}")
+        mount = self.mount(path)
+        if mount and mount.origin in ("credentials", "toolchain", "preset") and not mount.writable:
+            stores = [f"{plan.home}/{name}" for name in tables.CREDENTIALS]
+            if mount.kind == "mask" or _under(path, stores):
+                return Verdict(False, "credentials are hidden", self._flag("--read", path))
+        if mount and mount.kind == "mask":
+            return Verdict(False, f"{mount.origin} hides {mount.target}")
+        return None
+
+    def _flag(self, flag: str, *choices: str) -> str | None:
+        """For the first of these paths that a policy may name."""
+        for path in choices:
+            own = path != self.plan.home and within(path, self.plan.home)
+            blocked = self._blocked if own else [*self._blocked, *tables.BLOCKED]
+            reserved = path in tables.SYSTEM or _under(path, tables.RESERVED)
+            if not (reserved or any(within(path, b) or within(b, path) for b in blocked)):
+                return f"{flag} {shlex.quote(path)}"
+        return None
+
+    def read(self, path: str) -> Verdict:
+        """Whether the host's file shows at this resolved path."""
+        if hidden := self._hidden(path):
+            return hidden
+        mount = self.mount(path)
+        if mount and mount.kind == "bind":
+            return Verdict(True, self._shown_by(mount))
+        if _under(path, _OWN):
+            return Verdict(False, "the sandbox has its own /proc and /dev, and little of /sys")
+        if within(path, "/etc"):
+            return Verdict(_is_public(path), "/etc has only what every user may read")
+        if mount:
+            rule = f"the sandbox has an empty {mount.target} of its own"
+        else:
+            rule = "outside the workspace and the allowed paths"
+        return Verdict(False, rule, self._flag("--read", path))
+
+    def write(self, path: str, entry: bool = False) -> Verdict:
+        """Whether a change reaches the host. With `entry`, its directory has to change too."""
+        seen, mount = self.read(path), self.mount(path)
+        directory = os.path.dirname(path)
+        if not (seen.allowed and mount):
+            # Only what exists can be granted, and whether this does is not ours to tell.
+            allow = seen.allow and self._flag("--write", directory, path)
+            return Verdict(False, "/etc is read-only" if seen.allowed else seen.rule, allow)
+        if _under(path, [guard.path for guard in self.plan.guards]):
+            return Verdict(False, "it is protected, and put back after each command")
+        if mount.writable:
+            review = mount.origin == "workspace" and self.plan.workspace_access == "review"
+            return Verdict(True, "changes are held for review" if review else seen.rule)
+        if mount.origin in ("git", "policy_file"):
+            return Verdict(False, seen.rule)
+        if mount.origin == "workspace":
+            return Verdict(False, "the workspace is read-only", "--access read-write")
+        if mount.origin == "mounts":
+            pair = shlex.quote(f"{mount.source}:{mount.target}")
+            return Verdict(False, f"the mount at {mount.target} is read-only", f"--mount {pair}")
+        place = directory if entry else path
+        while (source := self._visible(place)) and not os.path.lexists(source):
+            place = os.path.dirname(place)
+        rule = _SHOWN_BY.get(mount.origin, f"{seen.rule}, read-only")
+        return Verdict(False, rule, self._flag("--write", place))
+
+    def _shown_by(self, mount: Mount) -> str:
+        if mount.origin == "workspace":
+            return "in the workspace"
+        if mount.origin == "preset":
+            return f"the {self.plan.preset} preset shows the home directory"
+        if mount.origin == "git" and mount.writable:
+            return "the workspace's git directory"
+        return _SHOWN_BY.get(mount.origin, f"{mount.origin} has {mount.target}")
+
+
+def _is_public(path: str) -> bool:
+    try:
+        return etc.is_mirrored(path)
+    except (OSError, ValueError):
+        return False

@@ -1,0 +1,80 @@
+"""Asking a policy about one path or host."""
+
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Meta, Struct
+
+from sbxd.backends.sandbox import Sandbox
+from sbxd.denials.paths import Paths
+from sbxd.errors import InvalidParams
+from sbxd.network.rules import Rules
+from sbxd.policy import hosts, values
+from sbxd.policy.hosts import Host, Target
+from sbxd.policy.plan import Plan
+from sbxd.policy.verdict import Verdict
+from sbxd.rpc.registry import Call, method
+from sbxd.rpc.types import Placed, checked
+
+_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "ssh": 22, "git": 9418}
+
+
+class WhyParams(Placed, frozen=True, kw_only=True):
+    path: Annotated[str | None, Meta(description="An absolute path.")] = None
+    host: Annotated[str | None, Meta(description="HOST, HOST:PORT or a URL.")] = None
+
+
+class Answer(Struct):
+    action: Literal["read", "write", "connect"]
+    target: str
+    allowed: bool
+    rule: str
+    allow: Annotated[str | None, Meta(description="The smallest flag that would allow it.")]
+
+
+class Answers(Struct):
+    answers: list[Answer]
+
+
+def _host_and_port(text: str) -> tuple[Host, int | None]:
+    url = urlsplit(text if "://" in text else f"//{text}")
+    written, port = hosts.split(url.netloc.rpartition("@")[2])
+    return hosts.parse_host(written), port or _PORTS.get(url.scheme)
+
+
+def _connections(plan: Plan, host: Host, port: int | None) -> list[tuple[str, Verdict]]:
+    rules = Rules(plan.network)
+    ports = [port]
+    if not port and not rules.judge(host, None).allowed:
+        listed = [p.port for p in rules.patterns if p.matches(Target(host, p.port or 0))]
+        ports = list(dict.fromkeys(listed)) or ports
+    return [(hosts.spell(host, each), rules.judge(host, each)) for each in ports]
+
+
+@method("policy.why")
+async def why(call: Call, params: WhyParams) -> Answers:
+    """Whether a policy, or a long-lived sandbox's, allows a path or a host, and by which rule.
+
+    Nothing is run and no name is looked up.
+    """
+    if (params.path is None) == (params.host is None):
+        raise InvalidParams("there must be one thing to ask about", "pass `path` or `host`")
+    place = await params.place(call.core)
+    plan = place.plan
+    backend = place.backend if isinstance(place, Sandbox) else None
+    if not backend and plan.backend != "auto":
+        backend = call.core.backends.named(plan.backend)
+        backend.check(plan)
+    enforcement = backend.enforcement(plan) if backend else {}
+    unconfined = Verdict(True, f"the {backend and backend.name} backend does not confine it")
+    if params.host is not None:
+        found = _connections(plan, *checked("host", _host_and_port, params.host.strip()))
+        if enforcement.get("network") == "none":
+            found = [(target, v if v.allowed else unconfined) for target, v in found]
+        return Answers([Answer("connect", target, *verdict) for target, verdict in found])
+    paths = Paths(plan, place.policy.get("blocked_host_paths", ()))
+    path = paths.resolve(checked("path", values.path, params.path or ""))
+    read, write = paths.read(path), paths.write(path)
+    if enforcement.get("filesystem") == "none":
+        read = write = unconfined
+    return Answers([Answer("read", path, *read), Answer("write", path, *write)])
