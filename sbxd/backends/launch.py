@@ -7,7 +7,8 @@ from sbxd.policy.plan import Plan
 
 Enforcement = Literal["enforced", "best_effort", "none"]
 # Who makes a command's PTY: the runtime (by its console socket), the guest, or the keeper.
-PtySource = Literal["console", "guest", "host"]
+# With `relay` the last two both do, and the guest copies between them.
+PtySource = Literal["console", "guest", "host", "relay"]
 
 
 @dataclass

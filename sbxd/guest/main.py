@@ -60,8 +60,10 @@ class Guest:
         elif pid := self.pid_of(order["id"]):
             if order["op"] == "stop":
                 self.stop(pid)
-            else:
+            elif order["op"] == "signal":
                 self.signal(pid, order["signal"])
+            elif tty := self.running[pid].get("gvisor_tty"):
+                tty.resize(order["size"])
 
     def pid_of(self, id: str) -> int:
         return next((pid for pid, request in self.running.items() if request["id"] == id), 0)
@@ -76,8 +78,10 @@ class Guest:
         stdio = [self.null if index is None else fds[index] for index in request["stdio"]]
         masters: list[int] = []
         if request["terminal"]:
-            slave, masters = spawn.open_terminal(request, stdio)
+            slave, masters = spawn.open_terminal(request, stdio, "gvisor" in self.settings)
             fds += [slave, *masters]
+            if request["pty"] == "relay":
+                fds += [request["gvisor_tty"].master, request["gvisor_tty"].theirs]
             stdio = [slave] * 3
         self.serial += 1
         request["mark"] = tree.mark_next(self.serial)
@@ -94,6 +98,9 @@ class Guest:
         group = pid
         if self.running[pid]["terminal"] and number in _KEYBOARD:
             # Like the key itself, these are meant for a shell's foreground job.
+            if tty := self.running[pid].get("gvisor_tty"):
+                tty.signal(number)
+                return
             row = tree.stat_fields(pid)
             group = int(row[5]) if row and int(row[5]) > 1 else pid
         try:
@@ -126,6 +133,8 @@ class Guest:
             if target := self.pid_of(self.stoppers.pop(pid, "")):
                 self.stop(target)
             if request := self.running.pop(pid, None):
+                if tty := request.get("gvisor_tty"):
+                    tty.finish()
                 if request["last"]:
                     if sys.platform != "linux":
                         tree.end(pid, request["mark"])  # its group, which launchd has adopted

@@ -73,8 +73,11 @@ def _become(request: dict[str, Any], stdio: list[int], filters: list[bytes]) -> 
     try:
         for number, fd in enumerate(stdio):
             os.dup2(fd, number)
-        os.setsid()
-        if request["terminal"]:
+        if tty := request.get("gvisor_tty"):
+            tty.enter()
+        else:
+            os.setsid()
+        if request["terminal"] and not tty:
             import fcntl
             import termios
 
@@ -98,13 +101,18 @@ def _become(request: dict[str, Any], stdio: list[int], filters: list[bytes]) -> 
         os._exit(code)
 
 
-def open_terminal(request: dict[str, Any], stdio: list[int]) -> tuple[int, list[int]]:
+def open_terminal(request: dict[str, Any], stdio: list[int], gvisor: bool) -> tuple[int, list[int]]:
     """A terminal command's slave, which the caller closes, and a master to hand out if ours."""
     import fcntl
     import termios
 
     masters = []
-    if request["pty"] == "guest":
+    if gvisor:
+        from .gvisor_tty import Console, Relay
+
+        tty = request["gvisor_tty"] = Relay(stdio[0]) if request["pty"] == "relay" else Console()
+        slave = tty.slave
+    elif request["pty"] == "guest":
         master, slave = os.openpty()
         masters.append(master)
     elif request["pty"] == "host":

@@ -178,6 +178,10 @@ class Job:
     def signal(self, number: int) -> None:
         self.keeper.order("signal", self.id, signal=int(number))
 
+    def resize(self, rows: int, columns: int) -> None:
+        """Pass on a change of `fds["terminal"]`'s size, in case the guest relays that terminal."""
+        self.keeper.order("resize", self.id, size=(rows, columns))
+
     def stop(self, reason: str = "signal") -> None:
         """Kill the command's whole tree."""
         self.keeper.order("stop", self.id, reason=reason)

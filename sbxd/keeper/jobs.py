@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+import tty
 from typing import TYPE_CHECKING, Any
 
 from sbxd.guest.wire import close_all
@@ -71,8 +72,10 @@ class HeldJob:
         return stdio
 
     def _terminal(self, request: dict[str, Any], theirs: list[int]) -> list[int | None]:
-        if request["pty"] == "host":
+        if request["pty"] in ("host", "relay"):
             master, slave = os.openpty()
+            if request["pty"] == "relay":
+                tty.setraw(slave)
             theirs.append(slave)
             self._own_terminal(master)
             return [0, 0, 0]

@@ -99,6 +99,8 @@ class Server:
                 self.jobs.pop(job.id).forget()
             case "signal" if job:
                 job.guest.tell({"op": "signal", "id": job.id, "signal": order["signal"]})
+            case "resize" if job:
+                job.guest.tell({"op": "resize", "id": job.id, "size": order["size"]})
             case "stop" if job:
                 job.stop(order["reason"])
             case "watch" if job:

@@ -62,7 +62,7 @@ def test_npm_test(box):
 
 def test_tar_extracts_files_of_other_owners(box):
     (box.workspace / "file").touch()
-    box.out("tar --owner=1234 -cf a.tar file && rm file && tar -xf a.tar && ls file")
+    box.out("tar --owner=1234 -cf a.tar file && rm file && tar -xf a.tar && test -f file")
 
 
 def test_a_toolchain_in_home_comes_without_its_credentials(box):

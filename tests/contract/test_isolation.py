@@ -61,8 +61,8 @@ def test_mounts_relocate_and_carry_denials_along(box, outside):
 @pytest.mark.needs("namespaces")
 def test_the_system_is_read_only_and_the_root_can_be_made_writable(box):
     assert box.fails("touch /usr/new || touch /etc/new || touch /new || touch /.sbxd/code/new")
-    assert box.out("touch /new && ls /new", {"read_only_root": False}) == "/new\n"
-    assert box.fails("ls /new", {"read_only_root": False})
+    assert box.out("touch /new && echo /ne*", {"read_only_root": False}) == "/new\n"
+    assert box.fails("test -e /new", {"read_only_root": False})
 
 
 @pytest.mark.needs("namespaces")
@@ -70,7 +70,7 @@ def test_home_tmp_and_shm_are_private_and_writable(box):
     (box.daemon.home / "private").write_text("private")
     places = "~/mark /tmp/mark /var/tmp/mark /dev/shm/mark"
     assert box.out(f"ls -A ~; touch {places}") == ""
-    assert box.run(f"ls {places}")["stdout"] == ""
+    assert box.run(f"find {places}")["stdout"] == ""
     assert not (box.daemon.home / "mark").exists()
 
 
@@ -95,7 +95,7 @@ def test_sbxds_own_files_stay_hidden_under_any_grant(box):
     daemon.config.write_text("# config\n")
     try:
         wide = {"fs_write_allow": [daemon.root]}
-        box.out(f"ls {daemon.home}", wide)
+        box.out(f"test -d {daemon.home}", wide)
         reach = f"test -S {daemon.socket} || test -S {daemon.socket}.d/keeper.sock"
         assert box.fails(f"{reach} || cat {daemon.config} || cat {daemon.state}/records.db", wide)
         assert box.fails(f"rm {daemon.config} || mv {daemon.socket.parent} {daemon.root}/x", wide)
