@@ -36,6 +36,7 @@ VERBS = {
     "diff": "show the changes made under --access review",
     "apply": "write reviewed changes to the workspace",
     "discard": "drop reviewed changes",
+    "why": "say whether a policy allows a path or a host, and by which rule",
     "inspect": "show the plan for a policy, and what the runtime would be given",
     "doctor": "show what works here, and how to fix what does not",
     "mcp": "serve the agent tools over MCP, on stdin and stdout",

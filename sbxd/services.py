@@ -1,5 +1,7 @@
 """Every service of the daemon, in the order in which their hooks run."""
 
+from sbxd.denials.service import Denials
+from sbxd.network.service import Gateways
 from sbxd.processes.guards import Guards
 from sbxd.sandboxes.lasting import Lasting
 from sbxd.sandboxes.lifelines import Lifelines
@@ -10,6 +12,8 @@ from sbxd.workspace.reviews import Reviews
 
 SERVICES: tuple[type[Service], ...] = (
     Guards,
+    Gateways,
+    Denials,
     Lasting,
     Lifelines,
     Reviews,

@@ -107,6 +107,10 @@ class Daemon:
             **{name: str(value) for name, value in (env or {}).items()},
         }
 
+    def sbxctl(self, cwd):
+        """How to run sbxctl in a directory."""
+        return SBXCTL
+
     def ctl(self, *args, env=None, **options):
         """Run sbxctl to its end. Output is text unless `text=False`."""
         options = {"text": True, "cwd": self.home, "timeout": 100, **options}
@@ -114,11 +118,13 @@ class Daemon:
             options["capture_output"] = True
         if "input" not in options:
             options.setdefault("stdin", subprocess.DEVNULL)
-        return subprocess.run([*SBXCTL, *args], env={**self.env, **(env or {})}, **options)
+        argv = [*self.sbxctl(options["cwd"]), *args]
+        return subprocess.run(argv, env={**self.env, **(env or {})}, **options)
 
     def popen(self, *args, env=None, **options):
         options = {"cwd": self.home, "stdin": subprocess.DEVNULL, **options}
-        return subprocess.Popen([*SBXCTL, *args], env={**self.env, **(env or {})}, **options)
+        argv = [*self.sbxctl(options["cwd"]), *args]
+        return subprocess.Popen(argv, env={**self.env, **(env or {})}, **options)
 
     def start(self):
         started = self.ctl("daemon", "start")
