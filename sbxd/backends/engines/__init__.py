@@ -1,0 +1,1 @@
+"""Container engines, driven through their command-line clients."""

@@ -1,0 +1,87 @@
+"""Apple's `container`, which gives each container a VM of its own."""
+
+import platform
+
+import msgspec
+
+from sbxd.backends.engines import arguments
+from sbxd.backends.engines.client import Client
+from sbxd.backends.engines.engine import Engine
+from sbxd.backends.engines.facts import Facts
+from sbxd.backends.launch import Site
+from sbxd.errors import BackendUnavailable, NotSupported
+from sbxd.policy.plan import Mount, Plan
+
+_MIB = 1 << 20
+_LEAST_MEMORY = 200 * _MIB
+_LEAST_MACOS = 26
+
+
+class _Configuration(msgspec.Struct):
+    id: str
+    labels: dict[str, str] = {}
+
+
+class _Listed(msgspec.Struct):
+    configuration: _Configuration
+
+
+class Apple(Engine):
+    name = "apple"
+    # It has no --security-opt, --pids-limit or --memory-swap.
+    honours = Engine.honours - {"seccomp_profile", "apparmor_profile", "max_pids", "max_swap_bytes"}
+    pull_options = ("--progress", "plain")
+    removal = ("delete", "--force")
+
+    async def connect(self) -> tuple[Client, Facts]:
+        release, _, machine = platform.mac_ver()
+        if machine != "arm64" or int(release.partition(".")[0] or 0) < _LEAST_MACOS:
+            raise BackendUnavailable(
+                f"Apple's container needs macOS {_LEAST_MACOS} or later on Apple silicon"
+            )
+        client = Client.find("container", "install Apple's container")
+        answer = await client.ask("system", "status")
+        if answer.code != 0:
+            raise BackendUnavailable(
+                f"Apple's container does not answer: {answer.complaint}",
+                "run `container system start`",
+            )
+        version = (await client.ask("--version")).stdout.decode(errors="replace").strip()
+        limits = frozenset({"max_memory_bytes", "cpus", "max_cpu_secs"})
+        return client, Facts(version=version, limits=limits)
+
+    def check(self, plan: Plan) -> None:
+        super().check(plan)
+        if (plan.limits.cpus or 0) % 1:
+            raise NotSupported("Apple's container gives only whole CPUs", "round `cpus`")
+        if (plan.limits.max_memory_bytes or _LEAST_MEMORY) < _LEAST_MEMORY:
+            raise NotSupported("Apple's container needs 200 MiB of memory", "raise the limit")
+
+    def options(self, site: Site) -> list[str]:
+        limits = site.plan.limits
+        options = arguments.network(site.plan, "default")
+        if limits.max_memory_bytes:
+            options += ["--memory", f"{limits.max_memory_bytes // _MIB}M"]
+        if limits.cpus:
+            options += ["--cpus", str(int(limits.cpus))]
+        return options
+
+    def mount_options(self, mount: Mount) -> list[str]:
+        target = arguments.without_colon(mount.target)
+        if mount.kind == "tmpfs":
+            return ["--tmpfs", target]
+        # Its --mount takes only directories.
+        volume = f"{arguments.without_colon(mount.source)}:{target}"
+        return ["--volume", volume if mount.writable else f"{volume}:ro"]
+
+    async def network_driver(self, name: str) -> str | None:
+        return "vmnet" if (await self.client.ask("network", "inspect", name)).code == 0 else None
+
+    async def is_running(self, client: Client, name: str) -> bool:
+        return name.encode() in (await client.ask("list", "--quiet")).stdout.split()
+
+    async def labelled(self, client: Client, label: str, value: str) -> list[str] | None:
+        listed = (await client.ask("list", "--all", "--format", "json")).parsed(list[_Listed])
+        if listed is None:
+            return None
+        return [c.configuration.id for c in listed if c.configuration.labels.get(label) == value]

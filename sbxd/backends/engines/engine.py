@@ -1,0 +1,246 @@
+"""What all engines share: a container that idles, with each command as an `exec` in it."""
+
+import os
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import msgspec
+import structlog
+
+from sbxd import progress
+from sbxd.backends import bare
+from sbxd.backends.base import Backend, Host
+from sbxd.backends.engines import arguments, inside, refusals
+from sbxd.backends.engines.client import Client
+from sbxd.backends.engines.facts import Facts
+from sbxd.backends.engines.sandbox import Container, ContainerSandbox
+from sbxd.backends.engines.strays import Ledger
+from sbxd.backends.engines.view import View
+from sbxd.backends.launch import Enforcement, Launch, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import BackendUnavailable, LaunchFailed, NotSupported
+from sbxd.policy.plan import Mount, Plan
+
+log = structlog.get_logger()
+
+_START_SECS = 120
+
+
+class Engine(Backend):
+    """The defaults are Docker's way of saying things."""
+
+    honours = frozenset(
+        {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "image", "container"}
+        | {"workspace_access=read-only", "workspace_access=none"}
+        | {"network=deny", "network=bridge", "network=custom"}
+        | {"capabilities_add", "cap_drop", "read_only_root=true", "read_only_root=false"}
+        | {"max_memory_bytes", "max_swap_bytes", "cpus", "max_cpu_secs", "max_pids"}
+        | {"enforcement=best_effort", "enforcement=enforced"}
+        | {"syscall_policy=inherit", "seccomp_profile", "apparmor_profile"}
+    )
+    sandbox_class = ContainerSandbox
+    local = False
+    pooled = False
+
+    terminal_options: ClassVar[Sequence[str]] = ()
+    pull_options: ClassVar[Sequence[str]] = ()
+    removal: ClassVar[Sequence[str]] = ("rm", "--force", "--volumes")
+
+    client: Client  # set by a probe, as are the facts
+    facts: Facts | None = None
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._ledger = Ledger(host.state_dir, self.name)
+        self._images: set[str] = set()
+
+    @abstractmethod
+    async def connect(self) -> tuple[Client, Facts]:
+        """Ask the engine itself, not just its client. Raises BackendUnavailable."""
+
+    @abstractmethod
+    def options(self, site: Site) -> list[str]:
+        """The options of `run` that not every engine understands."""
+
+    @abstractmethod
+    def mount_options(self, mount: Mount) -> list[str]:
+        """A bind mount or a tmpfs."""
+
+    async def network_driver(self, name: str) -> str | None:
+        """None if the engine has no such network. An id, or its start, names one too."""
+        answer = await self.client.ask("network", "inspect", "--format", "{{.Driver}}", name)
+        return answer.stdout.decode(errors="replace").strip() if answer.code == 0 else None
+
+    async def is_running(self, client: Client, name: str) -> bool:
+        answer = await client.ask("container", "inspect", "--format", "{{.State.Running}}", name)
+        return answer.stdout.strip() == b"true"
+
+    async def labelled(self, client: Client, label: str, value: str) -> list[str] | None:
+        """The names of the containers that have a label, or None if the engine does not say."""
+        options = "--all", "--filter", f"label={label}={value}", "--format", "{{.Names}}"
+        answer = await client.ask("ps", *options)
+        return answer.stdout.decode(errors="replace").split() if answer.code == 0 else None
+
+    async def probe(self, plan: Plan) -> None:
+        """No container is started, because that would take an image."""
+        self.client, self.facts = await self.connect()
+
+    def status(self) -> dict[str, Any]:
+        if not self.facts:
+            return {}
+        return {"engine": self.name, "version": self.facts.version, "program": self.client.program}
+
+    def check(self, plan: Plan) -> None:
+        assert self.facts
+        refusals.check_network(self.name, plan.network)
+        super().check(plan)
+        refusals.check_abilities(self.name, plan, self.facts)
+        self._mounts(plan)
+
+    def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
+        limits = msgspec.to_builtins(plan.limits)
+        filtered = plan.seccomp_profile or (self.facts and self.facts.seccomp)
+        return {
+            "filesystem": "enforced",
+            "network": "enforced" if plan.network.kind == "deny" else "none",
+            "syscalls": "enforced" if filtered else "none",
+            # CPU time is an rlimit, which counts each process by itself.
+            **{key: "best_effort" if key == "max_cpu_secs" else "enforced" for key in limits},
+        }
+
+    def warnings(self, plan: Plan) -> list[str]:
+        view = View(plan)
+        return [
+            *(
+                f"fs_deny: the host's {path} is hidden, but not the image's"
+                for path in view.unmasked
+            ),
+            *(f"{path} is read-only, as its disk ignores case" for path in view.frozen),
+        ]
+
+    def launch(self, site: Site) -> Launch:
+        profile = site.plan.seccomp_profile
+        files = {arguments.SECCOMP_FILE: profile.encode()} if profile else {}
+        return Launch(bare.host_launch(self.host).argv, {}, files={**files})
+
+    def describe(self, site: Site) -> dict[str, Any]:
+        return {"container": [self.client.program, *self._run_arguments(site)]}
+
+    @property
+    def _empty_directory(self) -> str:
+        return os.path.join(self.host.kit.root, "empty")
+
+    def _mounts(self, plan: Plan) -> list[str]:
+        options = []
+        for mount in View(plan).mounts:
+            if mount.kind == "mask":
+                source = self._empty_directory if mount.is_dir else self.host.kit.locked_file
+                mount = Mount("bind", mount.target, mount.origin, source, is_dir=mount.is_dir)
+            options += self.mount_options(mount)
+        return options
+
+    def _run_arguments(self, site: Site) -> list[str]:
+        assert self.facts
+        return [
+            "run",
+            *arguments.common(site, self.facts, self._ledger.owner),
+            *self.options(site),
+            *self._mounts(site.plan),
+            *("--entrypoint", "/bin/sh", arguments.image(site.plan), "-c", inside.INIT),
+        ]
+
+    async def prepare(self, plan: Plan) -> None:
+        if name := plan.network.name:
+            driver = await self.network_driver(name)
+            if driver == "host":
+                raise refusals.host_network(self.name)
+            if driver is None:
+                await self.connect()
+                raise NotSupported(
+                    f"{self.name} has no network named {name}",
+                    f"create it with the engine's `network create {name}`",
+                )
+        image = arguments.image(plan)
+        if (
+            image not in self._images
+            and (await self.client.ask("image", "inspect", image)).code != 0
+        ):
+            await self.connect()
+            await self._pull(image)
+        self._images.add(image)
+
+    async def _pull(self, image: str) -> None:
+        log.info("pulling", engine=self.name, image=image)
+        await progress.report(f"pulling {image}")
+        answer = await self.client.follow(
+            "image", "pull", *self.pull_options, image, each_line=progress.report
+        )
+        if answer.code != 0:
+            raise LaunchFailed(
+                f"{self.name} could not pull {image}: {answer.complaint}",
+                "check the name and the registry's login, or choose a local image with --image",
+            )
+
+    async def start(self, site: Site) -> Sandbox:
+        assert self.facts
+        preparation = inside.preparation(site.plan, View(site.plan), self.facts.same_kernel)
+        container = Container(arguments.name(site), self.client, preparation)
+        site.notes["container"] = msgspec.to_builtins(container)
+        sandbox = await super().start(site)
+        assert isinstance(sandbox, ContainerSandbox)
+        try:
+            await self._create(site, container)
+            if not site.one_shot:
+                await sandbox.prepare()
+        except Exception:
+            sandbox.guest.destroy()
+            await sandbox.guest.gone.wait()
+            sandbox.guest.forget()
+            raise
+        return sandbox
+
+    async def _create(self, site: Site, container: Container) -> None:
+        os.makedirs(self._empty_directory, 0o555, exist_ok=True)
+        with self._ledger.creating(site.id) as lock:
+            run = self._run_arguments(site)
+            answer = await container.client.ask(*run, secs=_START_SECS, stdin=lock)
+        if answer.code != 0:
+            self._images.clear()  # it may have been removed
+            raise LaunchFailed(
+                f"{self.name} could not start a container: {answer.complaint}",
+                "the image needs /bin/sh, and the engine must see each mounted path; "
+                "`sbxctl inspect` shows the arguments",
+            )
+
+    async def clean(self, site: Site) -> None:
+        if "container" not in site.notes:
+            return
+        container = msgspec.convert(site.notes["container"], Container)
+        if await self._remove(container.client, [container.name]):
+            self._ledger.strike(site.id)
+
+    async def _remove(self, client: Client, names: list[str]) -> bool:
+        answer = await client.ask(*self.removal, *names)
+        if answer.code != 0:
+            left = await self.labelled(client, arguments.OWNER_LABEL, self._ledger.owner)
+            if left is None or set(left) & set(names):
+                log.warning("containers_not_removed", names=names, reason=answer.complaint)
+                return False
+        return True
+
+    async def sweep(self, live: set[str]) -> None:
+        if not (strays := await self._ledger.strays(live)):
+            return
+        try:
+            client, _ = await self.connect()
+        except BackendUnavailable as error:
+            log.warning("containers_not_swept", engine=self.name, reason=error.message)
+            return
+        names = await self.labelled(client, arguments.OWNER_LABEL, self._ledger.owner)
+        if names is None:
+            return
+        names = [name for name in names if name.rpartition("-")[2] not in live]
+        if not names or await self._remove(client, names):
+            for id in strays:
+                self._ledger.strike(id)

@@ -1,0 +1,30 @@
+"""What an engine says of itself."""
+
+import os
+import sys
+from dataclasses import dataclass
+
+from sbxd.policy.plan import Plan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    version: str
+    kernel: str = ""
+    # The limit keys that it can apply. Asked for another, an engine only warns and goes on.
+    limits: frozenset[str]
+    rootless: bool = False  # uid 0 in a container is the user
+    remapped: bool = False  # no uid in a container is the user
+    seccomp: bool = False  # it has a default filter
+    apparmor: bool = False
+    selinux: bool = False
+
+    @property
+    def same_kernel(self) -> bool:
+        """Containers run here and not in a VM, so that a file has the same identity in both."""
+        return sys.platform == "linux" and self.kernel == os.uname().release
+
+    def user(self, plan: Plan) -> str:
+        """By default, whoever makes files that belong to the user."""
+        stated = plan.container and plan.container.user
+        return stated or ("0:0" if self.rootless else f"{os.geteuid()}:{os.getegid()}")

@@ -1,0 +1,89 @@
+"""Podman, rootless or not."""
+
+import re
+
+import msgspec
+
+from sbxd.backends.engines import arguments
+from sbxd.backends.engines.client import Client
+from sbxd.backends.engines.engine import Engine
+from sbxd.backends.engines.facts import Facts
+from sbxd.backends.launch import Site
+from sbxd.errors import BackendUnavailable
+from sbxd.policy.plan import Mount
+
+_LIMITS = {
+    "memory": ("max_memory_bytes", "max_swap_bytes"),
+    "cpu": ("cpus",),
+    "pids": ("max_pids",),
+}
+
+
+class _Security(msgspec.Struct, rename="camel"):
+    rootless: bool
+    seccomp_enabled: bool = False
+    seccomp_profile_path: str = ""
+    apparmor_enabled: bool = False
+    selinux_enabled: bool = False
+
+
+class _Host(msgspec.Struct, rename="camel"):
+    kernel: str
+    security: _Security
+    cgroup_version: str = ""
+    cgroup_controllers: list[str] | None = None
+
+
+class _Version(msgspec.Struct, rename="pascal"):
+    version: str
+
+
+class _Info(msgspec.Struct):
+    host: _Host
+    version: _Version
+
+    def facts(self) -> Facts:
+        host, security = self.host, self.host.security
+        usable = host.cgroup_version == "v2" or not security.rootless
+        controllers = (usable and host.cgroup_controllers) or []
+        limits = {key for controller in controllers for key in _LIMITS.get(controller, ())}
+        return Facts(
+            version=self.version.version,
+            kernel=host.kernel,
+            limits=frozenset({*limits, "max_cpu_secs"}),
+            rootless=security.rootless,
+            seccomp=security.seccomp_enabled and security.seccomp_profile_path != "unconfined",
+            apparmor=security.apparmor_enabled and not security.rootless,
+            selinux=security.selinux_enabled,
+        )
+
+
+class Podman(Engine):
+    name = "podman"
+    terminal_options = ("--detach-keys=",)
+    removal = (*Engine.removal, "--time", "0")
+
+    async def connect(self) -> tuple[Client, Facts]:
+        client = Client.find("podman", "install Podman")
+        answer = await client.ask("info", "--format", "json")
+        if not (info := answer.parsed(_Info)):
+            raise BackendUnavailable(
+                f"Podman does not answer: {answer.complaint}",
+                "see what `podman info` says; on a Mac, run `podman machine start`",
+            )
+        return client, info.facts()
+
+    def options(self, site: Site) -> list[str]:
+        assert self.facts
+        options = arguments.docker_style(site, self.facts)
+        options += ["--pid", "private", "--uts", "private", "--systemd=false"]
+        options += ["--http-proxy=false", "--read-only-tmpfs=false"]
+        ids = re.fullmatch("([0-9]+)(?::([0-9]+))?", self.facts.user(site.plan))
+        if self.facts.rootless and ids and int(ids[1]):
+            options += ["--userns", f"keep-id:uid={ids[1]},gid={ids[2] or 0}"]
+        else:
+            options += ["--userns", "host"]  # without root, that is Podman's own namespace
+        return options
+
+    def mount_options(self, mount: Mount) -> list[str]:
+        return arguments.docker_style_mount(mount, "notmpcopyup")

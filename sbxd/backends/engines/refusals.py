@@ -1,0 +1,60 @@
+"""Policies that an engine would accept and then not honour."""
+
+import re
+
+import msgspec
+
+from sbxd.backends.engines.facts import Facts
+from sbxd.errors import NotSupported
+from sbxd.policy.model import Network
+from sbxd.policy.plan import Plan
+
+_NETWORK_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]*")
+# Engines read these as modes, whatever networks there are.
+_MODES = ("none", "bridge", "private", "slirp4netns", "pasta", "container", "ns")
+
+
+def host_network(engine: str) -> NotSupported:
+    return NotSupported(
+        f"the {engine} backend never shares the host's network",
+        "use `--network bridge`, or a network of the engine's with `--network custom:NAME`",
+    )
+
+
+def check_network(engine: str, network: Network) -> None:
+    name = network.name or ""
+    if network.kind == "inherit" or name.strip().lower() == "host":
+        raise host_network(engine)
+    if name and (name.lower() in _MODES or not _NETWORK_NAME.fullmatch(name)):
+        raise NotSupported(
+            f"network: {name[:100]!r} is not the name of a network",
+            "a mode could share the host's network, so use `deny`, `bridge` or a plain name",
+        )
+
+
+def check_abilities(engine: str, plan: Plan, facts: Facts) -> None:
+    limits = plan.limits
+    if missing := [key for key in msgspec.to_builtins(limits) if key not in facts.limits]:
+        raise NotSupported(
+            f"{engine} cannot apply {', '.join(missing)} on this host",
+            "a rootless engine needs cgroup v2 with those controllers delegated to the user",
+        )
+    if limits.max_swap_bytes is not None and not limits.max_memory_bytes:
+        raise NotSupported(f"{engine} limits swap only together with memory", "add --memory")
+    if limits.max_cpu_secs and plan.demand_enforced:
+        raise NotSupported(
+            f"{engine} counts max_cpu_secs for each process, not for all together",
+            "set `enforcement` to best_effort, or use `cpus` with a timeout",
+        )
+    if plan.apparmor_profile and not facts.apparmor:
+        raise NotSupported(f"{engine} has no AppArmor on this host", "leave out apparmor_profile")
+    if plan.capabilities_added and facts.user(plan).partition(":")[0] not in ("0", "root"):
+        raise NotSupported(
+            "capabilities_add takes effect only for a container's root",
+            'set `user = "0"` in the `container` table',
+        )
+    if "CAP_DAC_READ_SEARCH" in plan.capabilities_added and not facts.rootless:
+        raise NotSupported(
+            f"under {engine} as root, CAP_DAC_READ_SEARCH would open every file of the host",
+            "leave it out, or use a rootless engine",
+        )

@@ -1,0 +1,181 @@
+"""A container. Its guest stays on the host and runs the engine's client for each command."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import signal
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import anyio
+import msgspec
+from msgspec.structs import replace
+
+from sbxd.backends.engines import inside
+from sbxd.backends.engines.client import Answer, Client
+from sbxd.backends.engines.view import View
+from sbxd.backends.foreign import scripts, status
+from sbxd.backends.launch import Command, Site, Streams
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import Conflict, LaunchFailed
+from sbxd.keeper.handles import Exit, Guest, Job
+from sbxd.policy.view import View as HostView
+
+if TYPE_CHECKING:
+    from sbxd.backends.base import Backend
+    from sbxd.backends.engines.engine import Engine
+
+_KILLED = 128 + signal.SIGKILL
+_OUT_OF_CPU = 128 + signal.SIGXCPU
+# What a client exits with when the engine or the container is gone. So may a command.
+_DOUBTFUL = (1, 125, 126, 128, _KILLED, 255)
+# After a kill, for the client to pass on the last output before it is killed too.
+_FLUSH_SECS = 0.5
+_RETRY_SECS = 0.05
+_ENDING_SECS = 5
+
+
+class Container(msgspec.Struct, frozen=True):
+    """Kept in the site's notes."""
+
+    name: str
+    client: Client
+    preparation: str
+
+
+class ContainerSandbox(Sandbox):
+    def __init__(self, backend: Backend, site: Site, guest: Guest) -> None:
+        super().__init__(backend, site, guest)
+        self._engine = cast("Engine", backend)
+        self._container = msgspec.convert(site.notes["container"], Container)
+        self._spawning = Streams(), False
+        self._sent: dict[str, set[int]] = {}
+        self._oom_kills = 0
+        self._checked: dict[str, tuple[int, ...]] = {}
+
+    @cached_property
+    def _view(self) -> View:
+        return View(self.site.plan)
+
+    def base_env(self) -> dict[str, str]:
+        """The image supplies the rest."""
+        # Without the capability to change owners, tar as uid 0 would fail.
+        return {"HOME": self.plan.home, "TAR_OPTIONS": "--no-same-owner"}
+
+    def shell_argv(self, text: str) -> list[str]:
+        return scripts.shell_argv(text)
+
+    def file_argv(self, operation: str, *args: str) -> list[str]:
+        return scripts.file_argv(operation, *args)
+
+    async def _run(self, script: str) -> Answer:
+        return await self._container.client.ask(*self._exec(script))
+
+    def _exec(self, script: str, *options: str) -> list[str]:
+        return ["exec", *options, self._container.name, "/bin/sh", "-c", script, "sbxd"]
+
+    async def prepare(self) -> None:
+        """A one-shot sandbox does this within its commands instead, which saves an `exec`."""
+        answer = await self._run(self._container.preparation + "exit 0")
+        if answer.code != 0:
+            reason = answer.complaint.removeprefix("sbxd: ")
+            raise LaunchFailed(f"{self.backend.name} could not start a sandbox: {reason}")
+
+    async def _check_protection(self) -> None:
+        """The container is asked only about paths that have changed on the host."""
+        carved, host = self._view.carved, HostView()
+        now = {mount.target: host.identity(mount.source, exact=True) for mount in carved}
+        changed = [m for m in carved if now[m.target] != self._checked.get(m.target, m.identity)]
+        if changed:
+            answer = await self._run(inside.protection(changed))
+            if answer.code != 0:
+                raise Conflict(
+                    answer.complaint.removeprefix("sbxd: "),
+                    "use a new sandbox, which protects the new file",
+                )
+            self._checked = now
+
+    async def _check_cwd(self, cwd: str) -> None:
+        on_host = self._view.host_path(os.path.normpath(cwd))
+        if cwd in ("/", self.plan.home) or (on_host and os.path.isdir(on_host)):
+            return
+        if (await self._run(f"cd {scripts.quote(cwd)} || exit 3")).code == 3:
+            Exit(refusal=("cwd", f"cannot start in {cwd}: no such directory")).raise_refusal()
+
+    async def spawn(
+        self,
+        command: Command,
+        streams: Streams,
+        *,
+        timeout: float | None = None,
+        last: bool = False,
+        note: bytes = b"",
+    ) -> Job:
+        if not self.site.one_shot:
+            await self._check_protection()
+        await self._check_cwd(command.cwd)
+        self._spawning = streams, last
+        return await super().spawn(command, streams, timeout=timeout, last=last, note=note)
+
+    def translate(self, command: Command) -> Command:
+        client, (streams, last) = self._container.client, self._spawning
+        self._spawning = Streams(), False
+        script = inside.running(command, last, streams.merge)
+        if self.site.one_shot:
+            script = self._container.preparation + script
+        variables, text = inside.carried(script)
+        options = [word for name in variables for word in ("--env", name)]
+        if command.terminal:
+            options += ["--interactive", "--tty", *self._engine.terminal_options]
+        elif streams.stdin or streams.keep_stdin or "stdin" in streams.fds:
+            options.append("--interactive")
+        # If the tree cannot be ended by itself, as when no process can start, the container goes.
+        ways = [] if last else [self._exec(scripts.stop(command.id, inside.SCRATCH))]
+        ways.append(["kill", self._container.name])
+        stop = " || ".join(shlex.join([client.program, *way]) for way in ways)
+        return Command(
+            command.id,
+            [client.program, *self._exec(text, *options)],
+            {**client.env, **variables},
+            terminal=command.terminal,
+            helper=True,
+            stop_argv=["/bin/sh", "-c", f"{stop}; exec /bin/sleep {_FLUSH_SECS}"],
+        )
+
+    async def signal(self, job: Job, number: int) -> None:
+        self._sent.setdefault(job.id, set()).add(number)
+        script = scripts.send_signal(job.id, number, terminal="terminal" in job.fds)
+        # The client is running, but the command may not be yet.
+        while (answer := await self._run(script)).code == scripts.NOT_RUNNING and not job.exit:
+            await anyio.sleep(_RETRY_SECS)
+        if answer.code != 0:
+            with anyio.move_on_after(_ENDING_SECS):
+                await job.wait()
+            if not job.exit:
+                raise Conflict(f"the signal was not delivered: {answer.complaint}", "send KILL")
+
+    async def settle(self, job: Job, outcome: Exit) -> Exit:
+        outcome = status.of_command(outcome, self._sent.pop(job.id, ()))
+        code, limits = outcome.returncode, self.plan.limits
+        if code == _OUT_OF_CPU and limits.max_cpu_secs:
+            return replace(outcome, returncode=128 - code, reason="cpu_time")
+        if code not in _DOUBTFUL:
+            return outcome
+        if outcome.reason:  # it was stopped before the client had started it
+            return replace(outcome, returncode=-signal.SIGKILL)
+        if code == _KILLED and limits.max_memory_bytes and await self._ran_out_of_memory():
+            return replace(outcome, returncode=-signal.SIGKILL, reason="memory")
+        if await self._engine.is_running(self._container.client, self._container.name):
+            return outcome
+        self.guest.failure = "engine", "its container or the engine has stopped"
+        self.guest.destroy()
+        return replace(outcome, returncode=None, reason="lost")
+
+    async def _ran_out_of_memory(self) -> bool:
+        found = re.search(
+            rb"^oom_kill ([0-9]{1,18})$", (await self._run(inside.OOM_COUNT)).stdout, re.M
+        )
+        before, self._oom_kills = self._oom_kills, int(found[1]) if found else self._oom_kills
+        return self._oom_kills > before

@@ -1,0 +1,95 @@
+"""What a container sees of the host: the Plan's mounts, less those that an image replaces."""
+
+import os
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from sbxd.errors import NotSupported
+from sbxd.policy.plan import Mount, Plan, covering, within
+
+_TMPFS = ("/tmp", "/var/tmp", "/run")
+_FROM_THE_IMAGE = ("system", "toolchain", "scratch")
+
+
+def _host_path(above: Mount, path: str) -> str:
+    return above.source + path[len(above.target) :]
+
+
+class View:
+    def __init__(self, plan: Plan) -> None:
+        self.mounts: list[Mount] = []  # parents come before children
+        self.unmasked: list[str] = []  # denied paths at which the image's own files show
+        for mount in plan.mounts:
+            above = self.bind_at(os.path.dirname(mount.target))
+            if mount.kind == "mask" and above:
+                # With the hidden path as its source, a mask can be watched like any mount.
+                self.mounts.append(replace(mount, source=_host_path(above, mount.target)))
+            elif mount.kind == "mask" and mount.origin == "fs_deny":
+                self.unmasked.append(mount.target)
+            elif mount.kind == "bind" and mount.origin not in _FROM_THE_IMAGE:
+                self.mounts.append(mount)
+        stated = plan.container.tmpfs if plan.container else None
+        for path in dict.fromkeys([*(_TMPFS if stated is None else stated), plan.home]):
+            if not (above := self.bind_at(path)):
+                self.mounts.append(Mount("tmpfs", path, "scratch", writable=True))
+            elif path in (stated or ()):
+                raise NotSupported(
+                    f"container.tmpfs: {path} lies in the host directory {above.source}",
+                    "name a path outside the workspace and the other mounts",
+                )
+        self.mounts.sort(key=lambda mount: mount.target)
+        self.frozen = self._freeze()
+
+    def bind_at(self, path: str) -> Mount | None:
+        mount = covering(self.mounts, path)
+        return mount if mount and mount.kind == "bind" else None
+
+    def host_path(self, path: str) -> str | None:
+        mount = self.bind_at(path)
+        return _host_path(mount, path) if mount else None
+
+    def is_private(self, path: str) -> bool:
+        mount = covering(self.mounts, path)
+        return bool(mount and mount.kind == "tmpfs")
+
+    @property
+    def carved(self) -> list[Mount]:
+        """The mounts that take away something which the one above them grants."""
+        return [
+            mount
+            for mount in self.mounts
+            if mount.kind == "mask"
+            or (mount.origin in ("git", "policy_file") and not mount.writable)
+        ]
+
+    def aliases(self, mount: Mount) -> Iterator[str]:
+        """Other spellings of a mount's path that the host takes for the same.
+
+        A Mac's disk ignores case and a Linux VM does not, so the mount may be missing there.
+        """
+        path = mount.target
+        while path != "/":
+            parent, name = os.path.split(path)
+            if (above := self.bind_at(parent)) and name != name.swapcase():
+                real, other = (f"{_host_path(above, parent)}/{n}" for n in (name, name.swapcase()))
+                if _same_file(real, other):
+                    yield f"{parent}/{name.swapcase()}{mount.target[len(path) :]}"
+            path = parent
+
+    def _freeze(self) -> list[str]:
+        """A git file with an alias can only be protected with its whole directory."""
+        files = [m for m in self.carved if m.origin == "git" and not m.is_dir]
+        parents = {os.path.dirname(m.target) for m in files if any(self.aliases(m))}
+        frozen = [m.target for m in self.mounts if m.origin == "pin" and m.target in parents]
+        for index, mount in enumerate(self.mounts):
+            if any(within(mount.target, root) for root in frozen):
+                self.mounts[index] = replace(mount, writable=False)
+        return frozen
+
+
+def _same_file(one: str, other: str) -> bool:
+    try:
+        return os.path.samestat(os.lstat(one), os.lstat(other))
+    except OSError:
+        return False
