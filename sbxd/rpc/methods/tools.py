@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from sbxd import schema
 from sbxd.errors import InvalidParams, SbxdError
 from sbxd.rpc.registry import Call, method
-from sbxd.rpc.tools import files, processes  # noqa: F401 (they fill the table)
+from sbxd.rpc.tools import files, processes, shells  # noqa: F401 (they fill the table)
 from sbxd.rpc.tools.table import TOOLS, Context
 from sbxd.rpc.tools.text import render
 from sbxd.rpc.types import Empty, Placed
@@ -39,14 +39,23 @@ async def list_tools(call: Call, params: Empty) -> ToolListing:
 class ToolCallParams(Placed, frozen=True, kw_only=True):
     name: str
     arguments: Annotated[dict[str, Any] | None, Meta(description="The model's part.")] = None
-    scope: Literal["own", "all"] | None = "own"
-    id: Annotated[str | None, Meta(description="For run_command: as in process.start.")] = None
+    scope: Literal["own", "all"] = "own"
+    id: Annotated[
+        str | None, Meta(description="For a command that the tool starts: as in process.start.")
+    ] = None
 
 
 class ToolAnswer(Struct):
     text: Annotated[str, Meta(description="For the model.")]
     is_error: Annotated[bool, Meta(description="The tool failed. An exit code of 1 is no error.")]
     data: Annotated[dict[str, Any], Meta(description="The same facts, for a program.")]
+
+
+def _without_nulls(value: Any) -> Any:
+    """A model in strict mode must send every key, and sends null for those it does not mean."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
 
 
 @method("tools.call")
@@ -59,8 +68,7 @@ async def call_tool(call: Call, params: ToolCallParams) -> ToolAnswer:
             hint = schema.nearest(params.name, TOOLS)
             raise InvalidParams(f"there is no tool {params.name[:100]!r}", hint)
         tool = TOOLS[params.name]
-        # Models in strict mode must send every key, and send null for those they do not mean.
-        given = {key: value for key, value in (params.arguments or {}).items() if value is not None}
+        given = _without_nulls(params.arguments or {})
         arguments: Any = schema.convert(given, tool.arguments, InvalidParams)
         facts = await tool.handler(Context(call, params, plan, params.id), arguments)
     except SbxdError as error:

@@ -18,6 +18,7 @@ _DAY = 86_400
 _CAUSES = {
     "timeout": "it was killed at its timeout",
     "memory": "it was killed at the operator's memory limit",
+    "pids": "it was killed at the operator's limit on processes",
     "cpu_time": "it was killed at the operator's limit on CPU time",
 }
 

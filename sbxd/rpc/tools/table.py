@@ -34,7 +34,7 @@ class Context:
     async def rpc(self, name: str, /, **params: Any) -> Any:
         """Call a method as the operator's agent, and return its result as plain data."""
         method = METHODS[name]
-        params |= {"agent": self.placed.agent, "scope": self.placed.scope or "own"}
+        params |= {"agent": self.placed.agent, "scope": self.placed.scope}
         given = {key: value for key, value in params.items() if value is not None}
         typed: Any = schema.convert(msgspec.to_builtins(given), method.params, InvalidParams)
         return msgspec.to_builtins(await method.handler(self.call, typed))

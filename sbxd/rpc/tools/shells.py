@@ -1,0 +1,227 @@
+"""The tools that drive a program on a terminal."""
+
+from typing import Annotated, Any
+
+import anyio
+from msgspec import Meta
+
+from sbxd.processes.process import Process
+from sbxd.rpc.methods.run import TerminalSize
+from sbxd.rpc.tools.processes import Patience, SignalName, state_of
+from sbxd.rpc.tools.table import Context, Facts, tool
+from sbxd.rpc.tools.text import INLINE_BYTES, ProcessId, how_to_page, shorten
+from sbxd.schema import Input
+from sbxd.terminal import text, transcript
+from sbxd.terminal.expect import Cases, Pattern
+from sbxd.terminal.service import Terminals
+
+_SIZE = TerminalSize(rows=50, cols=200)
+# Without line editing, input is echoed once and as typed, so expect can tell it from output.
+_SHELL = """export PS1='$ ' PAGER=cat GIT_PAGER=cat
+command -v bash >/dev/null && exec bash --noprofile --norc --noediting +H -i || exec sh -i"""
+_QUIET_SECS = 0.2  # output that pauses for this long has probably all come
+_GATHER_SECS = 2.0
+
+Keys = Annotated[str, Meta(description="Typed as it is: end a line with \\n.")]
+
+
+class OpenShell(Input, frozen=True):
+    command: Annotated[
+        str | None, Meta(description="A program to run instead, such as `python3 -i`.")
+    ] = None
+    cwd: Annotated[str | None, Meta(description="Where to start. Default: the workspace.")] = None
+
+
+@tool(repeatable=True)
+async def open_shell(context: Context, arguments: OpenShell) -> Facts:
+    """Start an interactive shell, or another program, on a terminal in the sandbox, and return
+    its id. It keeps its directory and variables until close_shell. Use it for what prompts for
+    input: type with shell_write, then wait with shell_expect. Otherwise prefer run_command."""
+    started = await context.rpc(
+        "process.start",
+        **context.where,
+        id=context.process_id,
+        command=arguments.command or _SHELL,
+        cwd=arguments.cwd,
+        terminal=_SIZE,
+    )
+    notes = started["warnings"]
+    if cap := context.plan.timeout:
+        notes = [*notes, f"the operator's timeout ends this shell after {cap:g} seconds"]
+    return {"id": started["id"], "notes": notes or None}
+
+
+class ShellWrite(Input, frozen=True):
+    id: ProcessId
+    input: Keys
+    secret: Annotated[bool, Meta(description="Keep its echo out of the output.")] = False
+
+
+@tool()
+async def shell_write(context: Context, arguments: ShellWrite) -> Facts:
+    """Type into a shell. Nothing runs until a newline is typed. \\u0004 is Ctrl-D. This returns
+    no output: follow it with shell_expect or shell_read."""
+    await context.rpc(
+        "process.write", id=arguments.id, data=arguments.input, secret=arguments.secret
+    )
+    return {"bytes_typed": len(arguments.input.encode())}
+
+
+class ShellRead(Input, frozen=True):
+    id: ProcessId
+    timeout: Annotated[Patience, Meta(description="Seconds to wait if nothing is new.")] = 2
+    screen: Annotated[
+        bool, Meta(description="Return what the terminal shows, for a full-screen program.")
+    ] = False
+
+
+async def _gather(process: Process, start: int, timeout: float) -> None:
+    with anyio.move_on_after(timeout):
+        while process.running and transcript.written(process) <= start:
+            await process.more_output()
+    with anyio.move_on_after(min(timeout, _GATHER_SECS)):
+        while process.running and transcript.written(process) > start:
+            with anyio.move_on_after(_QUIET_SECS) as pause:
+                await process.more_output()
+            if pause.cancelled_caught:
+                break
+
+
+@tool()
+async def shell_read(context: Context, arguments: ShellRead) -> Facts:
+    """Return what a shell has printed since the last read or match, with the echo of what you
+    typed. It does not wait for a command to finish: shell_expect does that."""
+    core = context.call.core
+    process = core.processes.get(arguments.id, context.placed, control=True)
+    terminals = core.service(Terminals)
+    await _gather(process, terminals.session(process).offset, arguments.timeout)
+    start, end = terminals.session(process).offset, transcript.written(process)
+    part = transcript.between(process, start, end, INLINE_BYTES)
+    last = part.tail or part.head
+    unfinished = len(last) - text.settled(last) if process.running else 0
+    terminals.seek(process, max(start, end - unfinished))
+    record = process.snapshot()
+    facts = {"status": record.status, "exit_code": record.exit_code, "ended_by": record.ended_by}
+    if arguments.screen:
+        return {**facts, "screen": (await context.rpc("terminal.screen", id=process.id))["text"]}
+    notes = [how_to_page(process.id, "stdout", start + len(part.head))] if part.omitted else None
+    settled = text.plain(last[: len(last) - unfinished])
+    head, tail = (text.plain(part.head), settled) if part.tail else (settled, b"")
+    return {**facts, "notes": notes, "output": part._replace(head=head, tail=tail).text}
+
+
+def _expected(id: str, result: dict[str, Any]) -> Facts:
+    notes = [how_to_page(id, "stdout", result["offset"])] if result["truncated"] else []
+    if result["attach"]:
+        notes.append(f"ask the user to take over by running: {result['attach']}")
+    return {
+        "status": result["status"],
+        "match": result["match"] and shorten(result["match"]),
+        "captures": [group and shorten(group) for group in result["captures"]] or None,
+        "notes": notes or None,
+        "output": result["output"],
+    }
+
+
+class ShellExpect(Input, frozen=True):
+    id: ProcessId
+    pattern: Pattern
+    timeout: Patience = 30
+
+
+@tool()
+async def shell_expect(context: Context, arguments: ShellExpect) -> Facts:
+    """Wait until a shell prints something that matches a regular expression, and return the
+    output before it. The status is `matched`, `timeout` or `eof`; only a match uses up output.
+    The echo of what you typed is not matched. To wait for a command to finish, type
+    `COMMAND; echo "done $?"` and expect `done (\\d+)`."""
+    result = await context.rpc(
+        "terminal.expect",
+        id=arguments.id,
+        pattern=arguments.pattern,
+        timeout=arguments.timeout,
+        max_inline_bytes=INLINE_BYTES,
+    )
+    return _expected(arguments.id, result)
+
+
+class ShellExpectCases(Input, frozen=True):
+    id: ProcessId
+    cases: Annotated[Cases, Meta(description="What may appear, and what to type in answer.")]
+    timeout: Patience = 30
+
+
+@tool()
+async def shell_expect_cases(context: Context, arguments: ShellExpectCases) -> Facts:
+    """Wait for the first of several patterns in a shell's output, and type its reply. Cases
+    tagged `continue` or `next` are answered while the wait goes on, so one call can see an
+    installer through all its questions. `case` is the index of the one that ended the wait."""
+    result = await context.rpc(
+        "terminal.expect",
+        id=arguments.id,
+        cases=arguments.cases,
+        timeout=arguments.timeout,
+        max_inline_bytes=INLINE_BYTES,
+    )
+    which = {"case": result["case"], "tag": result["tag"], "answered": result["answered"] or None}
+    return {**which, **_expected(arguments.id, result)}
+
+
+class ShellStep(Input, frozen=True):
+    """Exactly one of `send`, `expect`, `cases` and `signal`."""
+
+    send: Keys | None = None
+    expect: Pattern | None = None
+    cases: Cases | None = None
+    signal: SignalName | None = None
+    timeout: Patience | None = None
+
+
+class ShellBatch(Input, frozen=True):
+    id: ProcessId
+    steps: Annotated[list[ShellStep], Meta(min_length=1, max_length=32, description="In order.")]
+    timeout: Annotated[Patience, Meta(description="Seconds for each step that sets none.")] = 30
+
+
+@tool()
+async def shell_batch(context: Context, arguments: ShellBatch) -> Facts:
+    """Hold a whole dialogue with a shell in one call: steps that type, wait for a pattern or
+    signal. It stops at the first step that does not succeed; `completed` counts those before."""
+    batch = await context.rpc(
+        "terminal.batch",
+        id=arguments.id,
+        steps=arguments.steps,
+        timeout=arguments.timeout,
+        max_inline_bytes=INLINE_BYTES,
+    )
+    waits = [_expected(arguments.id, result) for result in batch["results"] if result]
+    return {
+        **{key: batch[key] for key in ("status", "completed", "error")},
+        "captures": [group for wait in waits for group in wait["captures"] or ()] or None,
+        "notes": [note for wait in waits for note in wait["notes"] or ()] or None,
+        "output": "".join(wait["output"] + (wait["match"] or "") for wait in waits),
+    }
+
+
+class ShellSignal(Input, frozen=True):
+    id: ProcessId
+    signal: SignalName = "INT"
+
+
+@tool()
+async def shell_signal(context: Context, arguments: ShellSignal) -> Facts:
+    """Interrupt the command that a shell is running, as Ctrl-C does; the shell stays open. QUIT
+    and TSTP go to that command too. Any other signal goes to the shell itself."""
+    await context.rpc("process.signal", id=arguments.id, signal=arguments.signal)
+    return {"sent": arguments.signal}
+
+
+class CloseShell(Input, frozen=True):
+    id: ProcessId
+
+
+@tool(repeatable=True)
+async def close_shell(context: Context, arguments: CloseShell) -> Facts:
+    """End a shell and everything started from it. Its output stays readable."""
+    context.call.core.processes.get(arguments.id, context.placed, control=True).stop()
+    return state_of(await context.rpc("process.wait", id=arguments.id, max_inline_bytes=0))
