@@ -25,6 +25,7 @@ __all__ = [
     "Client",
     "Conflict",
     "Disconnected",
+    "Expected",
     "FileFailed",
     "InvalidParams",
     "InvalidPolicy",
@@ -47,13 +48,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from sbxctl.client.awaiting import AsyncClient, AsyncProcess, AsyncSandbox
     from sbxctl.client.blocking import Client, Process, Sandbox
-    from sbxctl.client.values import Output, Result, ToolResult
+    from sbxctl.client.values import Expected, Output, Result, ToolResult
 else:
     # Loaded on first use, since `sbxctl run` pays for whatever is imported here.
     _HOMES = {
         **dict.fromkeys(("AsyncClient", "AsyncProcess", "AsyncSandbox"), "awaiting"),
         **dict.fromkeys(("Client", "Process", "Sandbox"), "blocking"),
-        **dict.fromkeys(("Output", "Result", "ToolResult"), "values"),
+        **dict.fromkeys(("Expected", "Output", "Result", "ToolResult"), "values"),
     }
 
     def __getattr__(name: str) -> object:

@@ -63,6 +63,7 @@ class AsyncProcess(Part):
 
     wait = _method(operations.wait)
     write = _method(operations.write)
+    expect = _method(operations.expect)
     signal = _method(operations.signal)
     kill = _method(operations.kill)
 

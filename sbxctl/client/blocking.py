@@ -52,6 +52,7 @@ class Process(Part):
 
     wait = _method(operations.wait)
     write = _method(operations.write)
+    expect = _method(operations.expect)
     signal = _method(operations.signal)
     kill = _method(operations.kill)
 

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from sbxctl.caller import minimal_env
 from sbxctl.client.link import Call, Link, Steps
-from sbxctl.client.values import Output, Result, ToolResult
+from sbxctl.client.values import Expected, Output, Result, ToolResult
 from sbxctl.errors import Conflict, Disconnected, NotFound, SbxdError
 
 P = ParamSpec("P")
@@ -23,6 +23,7 @@ Seconds = float | str
 
 _CHUNK = 8 << 20
 _MAX_TRIES = 600  # a call that kills every daemon must fail in the end
+_NEVER = "(?!)"
 _PATH_LISTS = ("fs_read_allow", "fs_write_allow", "fs_deny")
 
 
@@ -111,6 +112,11 @@ def _persist(call: Call) -> Steps[Any]:
     return _sent(call, repeatable=True)
 
 
+def _value(kind: type[T], answer: dict[str, Any]) -> T:
+    """Fields that a newer daemon adds are left out."""
+    return kind(**{name: answer[name] for name in kind.__annotations__})
+
+
 def _base64(data: str | bytes) -> str:
     return base64.b64encode(data.encode() if isinstance(data, str) else data).decode()
 
@@ -155,7 +161,7 @@ def run(
     answer = yield from _persist(self._call("process.run", **params, max_inline_bytes=inline))
     if binary:
         return (yield from wait(Part(self, answer["id"]), max_inline_bytes=max_inline_bytes))
-    return Result._from(answer)
+    return _value(Result, answer)
 
 
 def start(
@@ -221,7 +227,7 @@ def call_tool(
         if not any(tool["name"] == name and tool["repeatable"] for tool in table):
             raise
         answer = yield from _persist(request)
-    return ToolResult(answer["text"], answer["is_error"], answer["data"])
+    return _value(ToolResult, answer)
 
 
 def read_file(self: Handle, path: Path, *, limit: int | None = None) -> Steps[bytes]:
@@ -275,13 +281,22 @@ def wait(
 ) -> Steps[Result]:
     """Wait for the command to end. After `timeout`, the result's status is `running`."""
     request = self._call("process.wait", timeout=timeout, max_inline_bytes=max_inline_bytes)
-    return Result._from((yield from _persist(request)))
+    return _value(Result, (yield from _persist(request)))
 
 
 def write(self: Handle, data: str | bytes = b"", *, eof: bool = False) -> Steps[None]:
     """Write to the command's input and, with `eof`, close it."""
     request = self._call("process.write", data=_base64(data), encoding="base64", eof=eof)
     yield from _sent(request, repeatable=False)
+
+
+def expect(self: Handle, pattern: str, timeout: Seconds = 30) -> Steps[Expected]:
+    """Wait for output, after the last match, that matches a regular expression."""
+    # If it is repeated after a match that we never heard of, it must search the same stretch.
+    look = self._call("terminal.expect", pattern=_NEVER, timeout=0, max_inline_bytes=0)
+    offset = (yield from _persist(look))["offset"]
+    request = self._call("terminal.expect", pattern=pattern, timeout=timeout, offset=offset)
+    return _value(Expected, (yield from _persist(request)))
 
 
 def signal(self: Handle, signal: int | str = "TERM") -> Steps[None]:

@@ -1,7 +1,7 @@
 """What the client returns."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Literal, Self
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from sbxctl.outcome import exit_status
 
@@ -14,7 +14,7 @@ class Result:
     status: Literal["running", "exited", "killed", "lost"]
     exit_code: int | None
     signal: int | None
-    ended_by: Literal["timeout", "memory", "cpu_time", "signal", "lost"] | None
+    ended_by: Literal["timeout", "memory", "cpu_time", "pids", "signal", "lost"] | None
     stdout: str
     stderr: str
     truncated: bool
@@ -29,10 +29,6 @@ class Result:
         """What `sbxctl run` would exit with: 124 for a timeout, 128+n for a signal."""
         return None if self.status == "running" else exit_status(vars(self))
 
-    @classmethod
-    def _from(cls, answer: dict[str, Any]) -> Self:
-        return cls(**{field.name: answer[field.name] for field in fields(cls)})
-
 
 @dataclass(frozen=True)
 class Output:
@@ -42,6 +38,17 @@ class Output:
     data: bytes
     text: str
     dropped: int  # bytes before this piece that max_output_bytes did not keep
+
+
+@dataclass(frozen=True)
+class Expected:
+    """The outcome of a wait for a pattern. `output` is what came before the match."""
+
+    status: Literal["matched", "timeout", "eof"]
+    matched: bool
+    output: str
+    match: str | None
+    captures: list[str | None]
 
 
 @dataclass(frozen=True)
