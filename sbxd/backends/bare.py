@@ -6,7 +6,7 @@ import time
 import structlog
 
 from sbxd.backends import kit
-from sbxd.backends.base import Backend, Host
+from sbxd.backends.base import LIMIT_KEYS, Backend, Host
 from sbxd.backends.launch import Enforcement, Launch, Site
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import BackendUnavailable
@@ -63,3 +63,10 @@ class Bare(Backend):
         self._warned = time.monotonic()
         log.warning("running_without_a_sandbox", backend=self.name)
         return [f"running without a sandbox (backend {self.name})"]
+
+
+class Cgroup(Bare):
+    """Limits and accounts, and isolates no more than `none` does."""
+
+    name = "cgroup"
+    honours = Bare.honours | LIMIT_KEYS

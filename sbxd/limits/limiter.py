@@ -1,0 +1,175 @@
+"""The service that decides how each limit acts, reports that, and holds what no cgroup does."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import signal
+from typing import TYPE_CHECKING, Any
+
+import anyio.to_thread
+
+from sbxd.backends.base import Backend
+from sbxd.backends.launch import Enforcement, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.errors import NotSupported
+from sbxd.limits import census, host, means
+from sbxd.limits.means import Applied, stated
+from sbxd.limits.placement import Placement
+from sbxd.limits.watchdog import Watchdog
+from sbxd.policy.plan import Limits
+from sbxd.processes.process import Process
+from sbxd.processes.record import Usage
+from sbxd.service import Service
+
+if TYPE_CHECKING:
+    from sbxd.core import Core
+
+_UNLIMITED = Limits()
+_BUDGET = "agent."  # before a budget's keys in `enforcement`
+_SHELL_XCPU = 128 + signal.SIGXCPU
+
+
+class Limiter(Service):
+    """Its hooks run before Placement's, whose figures are the better ones where it has them."""
+
+    def __init__(self, core: Core) -> None:
+        super().__init__(core)
+        self._watchdog = Watchdog(core, self._watched_budgets)
+        self._next_core = itertools.count()
+
+    @property
+    def _placement(self) -> Placement:
+        return self.core.service(Placement)
+
+    def _watched_budgets(self, agent: str | None) -> dict[str, Limits]:
+        kernel = self._placement.means.kernel
+        rests = {
+            name: {key: value for key, value in stated(limits).items() if key not in kernel}
+            for name, limits in self._placement.budgets.over(agent).items()
+        }
+        return {name: Limits(**rest) for name, rest in rests.items() if rest}
+
+    def _budget_level(self, key: str, sandbox: Sandbox | None = None) -> Enforcement:
+        offered = self._placement.means
+        if sandbox and not sandbox.backend.local:
+            return "none"
+        if sandbox and sandbox.backend.own_kernel and key == "max_pids":
+            return "none"
+        if key in offered.kernel:
+            return "enforced" if not sandbox or sandbox.site.cgroup else "none"
+        inert = key == "cpus" or (key == "max_swap_bytes" and not offered.linux)
+        return "none" if inert else "best_effort"
+
+    def _budget_levels(self, sandbox: Sandbox) -> dict[str, Enforcement]:
+        budgets = self._placement.budgets.over(sandbox.site.agent).values()
+        keys = [key for limits in budgets for key in stated(limits)]
+        return {_BUDGET + key: self._budget_level(key, sandbox) for key in keys}
+
+    async def set_budget(
+        self, agent: str, limits: Limits, demand_enforced: bool
+    ) -> dict[str, Enforcement]:
+        placement = self._placement
+        await placement.locate()
+        levels = {key: self._budget_level(key) for key in stated(limits)}
+        for key, level in levels.items():
+            if level == "none" or (demand_enforced and level != "enforced"):
+                raise NotSupported(
+                    f"an agent's {key} cannot be enforced here: {placement.means.why_not}",
+                    "`sbxctl doctor` shows the fix",
+                )
+        placement.budgets.set(agent, limits)
+        await placement.apply_budget(agent)
+        for sandbox in self.core.sandboxes.claimed.values():
+            self._watch(sandbox)
+        return levels
+
+    def _watch(self, sandbox: Sandbox) -> None:
+        site = sandbox.site
+        soft = site.plan.limits != _UNLIMITED and any(
+            level == "best_effort" and key != "cpus"
+            for key, level in Applied.of(site).enforcement.items()
+        )
+        if sandbox.backend.local and (soft or (site.agent and self._watched_budgets(site.agent))):
+            self._watchdog.watch(sandbox)
+
+    async def after_adopt(self) -> None:
+        await self._placement.locate()
+        for sandbox in self.core.sandboxes.claimed.values():
+            self._watch(sandbox)  # for what runs in the background of one with no command
+
+    async def before_launch(self, site: Site, backend: Backend) -> None:
+        plan = site.plan
+        if plan.limits == _UNLIMITED or not backend.local:
+            return
+        await self._placement.locate()
+        offered = self._placement.means
+        means.decide(plan.limits, plan.demand_enforced, backend.own_kernel, offered).keep(site)
+        namespaced = offered.linux and backend.enforcement(plan)["filesystem"] != "none"
+        site.rlimits |= host.attainable(means.rlimits(plan.limits, namespaced, offered))
+
+    async def after_launch(self, sandbox: Sandbox) -> None:
+        site, pids = sandbox.site, [sandbox.guest.pid]
+        if not sandbox.backend.local:
+            return
+        applied, cpus = Applied.of(site), site.plan.limits.cpus
+        if sandbox.backend.own_kernel:
+            idle = await anyio.to_thread.run_sync(census.take, sandbox)
+            applied.own_bytes, applied.own_cpu_secs = idle.memory, idle.cpu_secs
+            applied.keep(site)
+            pids = [member.process.pid for member in idle.members]
+        if cpus and applied.enforcement["cpus"] == "best_effort":
+            cores = host.cores()
+            turns = itertools.islice(self._next_core, math.ceil(min(cpus, len(cores))))
+            host.pin(pids, {cores[turn % len(cores)] for turn in turns})
+
+    def on_start(self, process: Process) -> None:
+        sandbox, record = process.sandbox, process.record
+        assert sandbox
+        if sandbox.plan.limits == _UNLIMITED and not sandbox.site.agent:
+            return
+        if not process.job:  # an adopted command's record has all this already
+            if sandbox.site.agent:
+                self._placement.budgets.require()
+            applied, budget = Applied.of(sandbox.site), self._budget_levels(sandbox)
+            weak = [key for key, level in budget.items() if level != "enforced"]
+            if weak and sandbox.plan.demand_enforced:
+                raise NotSupported(
+                    f"{', '.join(weak)} cannot be enforced on this command",
+                    "leave out `enforcement`, or see `sbxctl doctor`",
+                )
+            record.enforcement |= applied.enforcement | budget
+            record.warnings += applied.warnings
+            inert = [key for key in weak if budget[key] == "none"]
+            record.warnings += [f"{key} has no effect on this command" for key in inert]
+        self._watch(sandbox)
+
+    def measure(self, process: Process, usage: Usage) -> None:
+        sandbox = process.sandbox
+        if sandbox and sandbox.backend.local and process.job and not process.job.exit:
+            whole, applied = census.take(sandbox), Applied.of(sandbox.site)
+            usage.memory_bytes, tasks, seen = self._watchdog.share(process, whole, applied)
+            usage.peak_memory_bytes, usage.cpu_secs = seen.peak_bytes, seen.cpu_secs
+            usage.pids = None if sandbox.backend.own_kernel else tasks
+
+    async def on_finish(self, process: Process) -> None:
+        sandbox, record, usage = process.sandbox, process.record, process.record.usage
+        assert sandbox
+        if seen := self._watchdog.seen.pop(process.id, None):
+            # The guest knows only the largest single process, and only those that were reaped.
+            usage.peak_memory_bytes = max(usage.peak_memory_bytes or 0, seen.peak_bytes)
+            usage.cpu_secs = max(usage.cpu_secs or 0, seen.cpu_secs)
+        limit = sandbox.plan.limits.max_cpu_secs if sandbox.backend.local else None
+        if limit and (usage.cpu_secs or 0) >= limit and process.job and process.job.exit:
+            by_rlimit = record.signal in (signal.SIGXCPU, signal.SIGKILL)
+            if (by_rlimit and not process.job.exit.reason) or record.exit_code == _SHELL_XCPU:
+                record.ended_by = "cpu_time"
+        if sandbox.site.agent:  # a budget that was lifted meanwhile did not hold throughout
+            standing = self._budget_levels(sandbox)
+            for key in record.enforcement:
+                if key.startswith(_BUDGET) and key not in standing:
+                    record.enforcement[key] = "none"
+
+    def status(self) -> dict[str, Any]:
+        budgets = {name: stated(limits) for name, limits in self._placement.budgets.agents.items()}
+        return {"limits": {"watched": self._watchdog.watched, "budgets": budgets}}
