@@ -45,15 +45,20 @@ def _prepare_log() -> tuple[str, int]:
     return path, os.path.getsize(path) if os.path.exists(path) else 0
 
 
-def _daemon_env() -> dict[str, str]:
-    # SBXD_BACKEND travels with each call, and must not stick to the daemon from the first.
-    env = {name: value for name, value in os.environ.items() if name != "SBXD_BACKEND"}
-    resolved = {
+def place_env() -> dict[str, str]:
+    """The variables that give a daemon this client's places."""
+    return {
         "SBXD_SOCKET": places.socket_path(),
         "SBXD_STATE_DIR": places.state_dir(),
         "SBXD_CONFIG": places.config_path(),
     }
-    return {**env, **resolved}
+
+
+def _daemon_env() -> dict[str, str]:
+    # SBXD_BACKEND travels with each call, and must not stick to the daemon from the first.
+    # NOTIFY_SOCKET is that of whichever service runs this client.
+    dropped = ("SBXD_BACKEND", "NOTIFY_SOCKET")
+    return {name: value for name, value in os.environ.items() if name not in dropped} | place_env()
 
 
 def _spawn(log_path: str) -> bytes:

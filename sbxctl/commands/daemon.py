@@ -1,10 +1,11 @@
 import argparse
 import os
+import sys
 from contextlib import suppress
 
-from sbxctl import places, unix
+from sbxctl import launchd, places, systemd, unix
 from sbxctl.connection import Connection
-from sbxctl.display import note, print_json, print_table
+from sbxctl.display import note, print_json, print_table, printable
 from sbxctl.errors import Disconnected
 from sbxctl.session import connect
 
@@ -16,8 +17,9 @@ _NOT_RUNNING = 3  # as for `systemctl status`
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "action",
-        choices=("start", "stop", "restart", "status"),
-        help="stop ends every command and sandbox; restart keeps them running",
+        choices=("start", "stop", "restart", "status", "install", "uninstall"),
+        help="stop ends every command and sandbox; restart keeps them running; "
+        "install hands the daemon to systemd or launchd, and uninstall undoes that",
     )
     parser.add_argument("--json", action="store_true", help="print the status as JSON")
 
@@ -48,7 +50,30 @@ def _status(as_json: bool) -> int:
     return 0
 
 
+def _install() -> None:
+    manager = launchd if sys.platform == "darwin" else systemd
+    if manager is systemd:
+        systemd.check()
+    # First, as a socket that is already installed would start a daemon just to be told to stop.
+    manager.uninstall()
+    _stop(keep_running=True)
+    for path in manager.install():
+        print(f"wrote {printable(path)}")
+
+
+def _uninstall() -> None:
+    removed = (launchd if sys.platform == "darwin" else systemd).uninstall()
+    for path in removed:
+        print(f"removed {printable(path)}")
+    if not removed:
+        note("the service is not installed")
+
+
 def run(args: argparse.Namespace) -> int:
+    if args.action == "install":
+        _install()
+    if args.action == "uninstall":
+        _uninstall()
     if args.action in ("stop", "restart"):
         _stop(keep_running=args.action == "restart")
     if args.action in ("start", "restart"):
