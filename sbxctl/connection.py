@@ -14,7 +14,7 @@ from sbxctl.version import __version__
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Callable, Sequence
     from typing import Any, Self
 
 _STARTS = 20
@@ -70,6 +70,7 @@ class Connection:
     def __init__(self, start: bool = True) -> None:
         self.sock = _dial_until_started() if start else dial(start=False)
         self.notifications: deque[dict[str, Any]] = deque()
+        self.on_progress: Callable[[str], object] = lambda message: None
         self._buffer = bytearray()
         self._searched = 0
         self._serial = 0
@@ -146,7 +147,9 @@ class Connection:
         """Wait for the answer to one call. Answers to others are dropped."""
         while True:
             message = self._receive()
-            if "method" in message:
+            if message.get("method") == "progress":
+                self.on_progress(message["params"]["message"])
+            elif "method" in message:
                 self.notifications.append(message)
             elif message["id"] == id:
                 if "error" in message:

@@ -118,4 +118,4 @@ def policy_params(args: Namespace) -> dict[str, Any]:
         caller["policy_file"] = parsed("--policy", _path, args.policy)
     if backend := os.environ.get("SBXD_BACKEND"):
         caller["backend"] = backend
-    return {"policy": stated_policy(args), "caller": caller}
+    return {"policy": stated_policy(args), "caller": {**caller, "progress": True}}

@@ -9,6 +9,7 @@ from sbxctl.outcome import OWN_FAILURE
 def connect() -> Connection:
     """Connect, starting the daemon if need be, and warn if it is older than this client."""
     daemon = Connection()
+    daemon.on_progress = note
     if advice := outdated(daemon.persist("daemon.version")["version"]):
         note(advice)
     return daemon

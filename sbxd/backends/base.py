@@ -109,6 +109,9 @@ class Backend(ABC):
                 await self.clean(site)
                 await starter.remove_directory(site.directory)
 
+    async def prepare(self, plan: Plan) -> None:  # noqa: B027
+        """Slow work before `start`, such as a pull. It is cancelled if the caller leaves."""
+
     async def start(self, site: Site) -> Sandbox:
         """Launch a sandbox and wait until it can take a command."""
         guest = await starter.start(self.host.keeper, self.name, site, self.launch(site))

@@ -9,6 +9,7 @@ import structlog
 from sbxd.backends import bare
 from sbxd.backends.base import Backend, Host
 from sbxd.backends.bwrap import Bwrap
+from sbxd.backends.engines.detect import ENGINES, AnyEngine
 from sbxd.backends.oci.gvisor import Gvisor
 from sbxd.backends.oci.runtimes import Crun, Runc
 from sbxd.backends.seatbelt.backend import Seatbelt
@@ -17,7 +18,16 @@ from sbxd.policy.plan import Plan
 
 log = structlog.get_logger()
 
-_CLASSES: tuple[type[Backend], ...] = (Crun, Runc, Gvisor, Bwrap, Seatbelt, bare.Bare)
+_CLASSES: tuple[type[Backend], ...] = (
+    Crun,
+    Runc,
+    Gvisor,
+    Bwrap,
+    Seatbelt,
+    AnyEngine,
+    *ENGINES,
+    bare.Bare,
+)
 _AUTO = ("seatbelt",) if sys.platform == "darwin" else ("crun", "runc", "bwrap")
 
 
@@ -48,7 +58,7 @@ class Backends:
 
     def doubt(self, backend: Backend) -> None:
         """A launch failed. The runtime may have been removed, so probe before the next one."""
-        self.working.discard(backend.name)
+        self.working -= {name for name, each in self.by_name.items() if each.choose() is backend}
         if self.auto is backend:
             self.auto = None
 
@@ -59,6 +69,16 @@ class Backends:
         else:
             backend = await self.probed(plan.backend)
         backend.check(plan)
+        return backend
+
+    async def prepared(self, plan: Plan) -> Backend:
+        """Like `select`, for a sandbox that is about to start."""
+        backend = await self.select(plan)
+        try:
+            await backend.prepare(plan)
+        except BackendUnavailable:
+            self.doubt(backend)
+            raise
         return backend
 
     async def first_working(self) -> Backend:

@@ -10,7 +10,7 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from sbxd.errors import InvalidPolicy
-from sbxd.policy import capabilities, hosts, values
+from sbxd.policy import capabilities, container, hosts, values
 from sbxd.policy.model import CHOICES, BindMount, Network, Policy
 
 # A higher layer adds to these, so that it cannot lift a restriction by stating another.
@@ -107,6 +107,7 @@ _CLEANERS: dict[str, Callable[[Any], Any]] = {
     "seccomp_profile": _profile(values.path),
     "apparmor_profile": _profile(_name),
     "image": _name,
+    "container": container.clean,
     "setup_command": values.text,
 }
 

@@ -95,3 +95,6 @@ class Caller(Input, frozen=True):
     cwd: Annotated[str | None, Meta(description="The workspace, if no policy names one.")] = None
     policy_file: Annotated[str | None, Meta(description="A TOML file below `policy`.")] = None
     backend: Annotated[str | None, Meta(description="The client's SBXD_BACKEND.")] = None
+    progress: Annotated[
+        bool, Meta(description="Send `progress` notifications while an image is pulled.")
+    ] = False

@@ -80,6 +80,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     limits: Limits
     demand_enforced: bool
     capabilities: tuple[str, ...]  # such as CAP_KILL
+    capabilities_added: tuple[str, ...] = ()  # those of them that were asked for
     subprocesses: bool
     syscall_policy: str
     seccomp_profile: str | None  # the file's text

@@ -85,6 +85,9 @@ def resolve(
         limits=Limits(**{key: stated.get(key) for key in Limits.__struct_fields__}),
         demand_enforced=policy.enforcement == "enforced",
         capabilities=capabilities.effective(policy.capabilities_add or (), policy.cap_drop or ()),
+        capabilities_added=capabilities.effective(
+            policy.capabilities_add or (), ("CAP_ALL", *(policy.cap_drop or ()))
+        ),
         subprocesses=policy.preset != "restricted",
         syscall_policy=policy.syscall_policy or "inherit",
         seccomp_profile=policy.seccomp_profile and files.read_text(view, policy.seccomp_profile),

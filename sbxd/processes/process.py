@@ -61,6 +61,7 @@ class Process:
 
     def conclude(self, outcome: Exit) -> None:
         record, code = self.record, outcome.returncode
+        record.exit_code = record.signal = record.ended_by = None  # a backend may correct them
         record.ended_at = outcome.ended_at
         record.usage.wall_secs = outcome.wall_secs
         record.usage.cpu_secs = outcome.cpu_secs

@@ -68,7 +68,7 @@ class Sandboxes:
             )
         self._claiming += 1
         try:
-            backend = await core.backends.select(planned.plan)
+            backend = await core.backends.prepared(planned.plan)
             await core.kit.ready()
             self._refuse_if_leaving()
             fields = {"agent": agent, "one_shot": one_shot, "terminal": terminal}

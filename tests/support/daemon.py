@@ -104,6 +104,9 @@ class Daemon:
             "SBXD_SOCKET": str(self.socket),
             "SBXD_STATE_DIR": str(self.state),
             "SBXD_CONFIG": str(self.config),
+            # `doctor` asks every engine, and no test may reach one of this machine's.
+            "DOCKER_HOST": f"unix://{self.root}/no-docker.sock",
+            "CONTAINER_HOST": f"unix://{self.root}/no-podman.sock",
             **{name: str(value) for name, value in (env or {}).items()},
         }
 

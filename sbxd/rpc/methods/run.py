@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from sbxd import progress
 from sbxd.backends.starter import Stale
 from sbxd.errors import InvalidParams
 from sbxd.guest.wire import close_all
@@ -100,6 +101,8 @@ def _pipes(params: StartParams, fds: list[int]) -> dict[str, int]:
 
 
 async def _start(call: Call, params: StartParams, default_timeout: float | None) -> Process:
+    if params.caller and params.caller.progress:
+        progress.listen(call.peer.notify)
     fds = call.peer.take_fds()
     try:
         request = Request(

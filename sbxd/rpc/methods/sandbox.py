@@ -7,6 +7,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import asdict
 
+from sbxd import progress
 from sbxd.errors import InvalidParams
 from sbxd.guest.wire import close_all
 from sbxd.policy.model import Caller, Duration, Policy
@@ -37,6 +38,8 @@ class Created(Info, kw_only=True):
 async def create(call: Call, params: CreateParams) -> Created:
     """Create a sandbox for many commands. The same name and policy give the same sandbox."""
     idle = seconds("idle_timeout", params.idle_timeout) or None
+    if params.caller and params.caller.progress:
+        progress.listen(call.peer.notify)
     core, fds = call.core, call.peer.take_fds()
     try:
         if [stat.S_ISFIFO(os.fstat(fd).st_mode) for fd in fds] != [True] * params.lifeline:
