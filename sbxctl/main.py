@@ -42,7 +42,7 @@ VERBS = {
     "mcp": "serve the agent tools over MCP, on stdin and stdout",
     "completion": "print a completion script for a shell",
     "call": "make any RPC call",
-    "daemon": "start, stop, restart or look at the daemon",
+    "daemon": "start, stop, restart, install or look at the daemon",
 }
 
 

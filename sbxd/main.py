@@ -16,6 +16,7 @@ from sbxd import logs
 from sbxd.config import Settings
 from sbxd.core import Core
 from sbxd.errors import SbxdError
+from sbxd.host import systemd
 from sbxd.premises import Premises
 from sbxd.rpc.server import Server
 from sbxd.services import SERVICES
@@ -56,6 +57,7 @@ async def _serve(premises: Premises, ready_fd: int | None) -> None:
         async with anyio.create_task_group() as accepting:
             accepting.start_soon(server.serve, premises.listen())
             log.info("listening", socket=core.settings.socket, version=__version__, pid=os.getpid())
+            systemd.notify_ready()
             if ready_fd is not None:
                 os.close(ready_fd)
             await core.exit.wait()

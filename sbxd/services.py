@@ -1,6 +1,8 @@
 """Every service of the daemon, in the order in which their hooks run."""
 
 from sbxd.denials.service import Denials
+from sbxd.limits.limiter import Limiter
+from sbxd.limits.placement import Placement
 from sbxd.network.service import Gateways
 from sbxd.processes.guards import Guards
 from sbxd.sandboxes.lasting import Lasting
@@ -11,6 +13,9 @@ from sbxd.terminal.shell import Shells
 from sbxd.workspace.reviews import Reviews
 
 SERVICES: tuple[type[Service], ...] = (
+    # First, so that the others see the final `ended_by`.
+    Limiter,
+    Placement,
     Guards,
     Gateways,
     Denials,

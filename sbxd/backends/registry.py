@@ -26,6 +26,7 @@ _CLASSES: tuple[type[Backend], ...] = (
     Seatbelt,
     AnyEngine,
     *ENGINES,
+    bare.Cgroup,
     bare.Bare,
 )
 _AUTO = ("seatbelt",) if sys.platform == "darwin" else ("crun", "runc", "bwrap")
