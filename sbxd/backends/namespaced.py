@@ -3,13 +3,14 @@
 import os
 import sys
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
-from sbxd.backends import kit, seccomp
+from sbxd.backends import kit, landlock, seccomp, seccomp_file
 from sbxd.backends.base import Backend, Host
 from sbxd.backends.launch import Enforcement, Site
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import BackendUnavailable
+from sbxd.host import apparmor
 from sbxd.policy.plan import SBXD_DIR, Mount, Plan, covering
 
 CODE_DIR = f"{SBXD_DIR}/code"
@@ -43,10 +44,15 @@ class Namespaced(Backend):
         {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "capabilities_add", "cap_drop"}
         | {"preset=restricted", "preset=baseline", "preset=privileged"}
         | {"workspace_access=read-only", "workspace_access=review", "workspace_access=none"}
-        | {"network=deny", "network=inherit", "syscall_policy=inherit"}
+        | {
+            "network=deny",
+            "network=inherit",
+        }
+        | {"syscall_policy=inherit", "syscall_policy=strict", "seccomp_profile", "apparmor_profile"}
         | {"read_only_root=true", "read_only_root=false"}
     )
     sandbox_class = NamespacedSandbox
+    host_kernel: ClassVar[bool] = True  # commands run on it, and so can have its Landlock
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -62,6 +68,13 @@ class Namespaced(Backend):
     @property
     def install_hint(self) -> str:
         return f"install the {self.name} package"
+
+    def check(self, plan: Plan) -> None:
+        super().check(plan)
+        if plan.seccomp_profile is not None:
+            seccomp_file.load(plan.seccomp_profile, plan.capabilities)
+        if plan.apparmor_profile:
+            apparmor.require(plan.apparmor_profile)
 
     async def probe(self, plan: Plan) -> None:
         if sys.platform != "linux":
@@ -87,7 +100,16 @@ class Namespaced(Backend):
 
     def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
         network: Enforcement = "none" if plan.network.kind == "inherit" else "enforced"
-        return {"filesystem": "enforced", "network": network, "syscalls": "enforced"}
+        # A guest that cannot apply either of these fails its launch.
+        layers: dict[str, Enforcement] = {
+            "landlock": "enforced" if self.host_kernel and landlock.usable() else "none",
+            **({"apparmor": "enforced"} if plan.apparmor_profile else {}),
+        }
+        return {"filesystem": "enforced", "network": network, "syscalls": "enforced", **layers}
+
+    def warnings(self, plan: Plan) -> list[str]:
+        gap = self.host_kernel and landlock.gap(plan)
+        return self.once(gap) if gap else []
 
     def mounts(self, site: Site) -> list[Mount]:
         """The Plan's mounts and sbxd's own. Only a directory's mask is still of kind `mask`."""
@@ -131,9 +153,22 @@ class Namespaced(Backend):
         plan = site.plan
         binds = [mount for mount in plan.mounts if mount.kind == "bind" and mount.identity]
         carved = ("git", "policy_file", "fs_deny", "credentials", "sbxd")
+        second_layer = self.host_kernel and landlock.usable()
         return {
             "links": [link for link in plan.links if covering(plan.mounts, link[0])],
             "expect": [(mount.target, *mount.identity[:2]) for mount in binds],
             "protected": [m.target for m in plan.mounts if m.origin in carved and not m.writable],
-            "filters": seccomp.command_filters(plan),
+            "filters": _command_filters(plan),
+            "apparmor": plan.apparmor_profile,
+            "landlock": landlock.settings(plan, self.mounts(site)) if second_layer else None,
         }
+
+
+def _command_filters(plan: Plan) -> list[bytes]:
+    """What the guest adds for each command. The kernel takes the harshest of all answers."""
+    profiles = [] if plan.subprocesses else [seccomp.no_subprocesses()]
+    profiles += [seccomp.strict()] if plan.syscall_policy == "strict" else []
+    filters = [seccomp.to_bpf(profile) for profile in profiles]
+    if plan.seccomp_profile is not None:  # last, as it may forbid loading another
+        filters.append(seccomp_file.load(plan.seccomp_profile, plan.capabilities)[1])
+    return filters

@@ -5,11 +5,12 @@ import os
 import platform
 import tempfile
 from functools import cache, lru_cache
+from typing import Any
 
 from msgspec import Struct
 
+from sbxd.backends.strict import ALLOWED
 from sbxd.errors import BackendUnavailable
-from sbxd.policy.plan import Plan
 
 
 class Arg(Struct, frozen=True, rename="camel"):
@@ -45,11 +46,12 @@ _REFUSED = (
     "swapoff acct syslog quotactl iopl ioperm"
 )
 # Programs fall back when a call seems not to exist. A filter cannot read clone3's flags.
-_ABSENT = "clone3 io_uring_setup io_uring_enter io_uring_register"
+ABSENT = ("clone3", "io_uring_setup", "io_uring_enter", "io_uring_register")
 _CLONE_NEW = (0x20000, 0x2000000, 0x4000000, 0x8000000, 0x10000000, 0x20000000, 0x40000000)
 _CLONE_THREAD = 0x10000
 _TIOCSTI, _TIOCLINUX = 0x5412, 0x541C
 _AF_VSOCK = 40  # reaches a virtual machine's host from any network namespace
+_MAX_PROGRAM = 4096 * 8
 _INT = 0xFFFFFFFF  # the kernel ignores the upper half of these arguments
 
 
@@ -61,9 +63,12 @@ def _masked(index: int, mask: int, value: int) -> Arg:
     return Arg(index, "SCMP_CMP_MASKED_EQ", mask, value)
 
 
+def architectures() -> tuple[str, ...]:
+    return _ARCHITECTURES.get(platform.machine(), ())
+
+
 def _allowing(*rules: Rule) -> Profile:
-    architectures = _ARCHITECTURES.get(platform.machine(), ())
-    return Profile("SCMP_ACT_ALLOW", architectures=architectures, syscalls=rules)
+    return Profile("SCMP_ACT_ALLOW", architectures=architectures(), syscalls=rules)
 
 
 @cache
@@ -71,7 +76,7 @@ def default() -> Profile:
     """The filter on everything in a sandbox, the guest included."""
     return _allowing(
         _refuse(_REFUSED),
-        _refuse(_ABSENT, code=errno.ENOSYS),
+        _refuse(" ".join(ABSENT), code=errno.ENOSYS),
         *(_refuse("clone", _masked(0, flag, flag)) for flag in _CLONE_NEW),
         *(_refuse("ioctl", _masked(1, _INT, request)) for request in (_TIOCSTI, _TIOCLINUX)),
         _refuse("socket", _masked(0, _INT, _AF_VSOCK)),
@@ -88,49 +93,72 @@ def for_gvisor() -> Profile:
     return _allowing(*default().syscalls, _refuse(senders, _masked(0, _INT, 1), code=0))
 
 
-def command_filters(plan: Plan) -> list[bytes]:
-    """What the guest adds for each command, being unable to live under it itself."""
-    profiles = []
-    if not plan.subprocesses:
-        threads_only = _refuse("clone", _masked(0, _CLONE_THREAD, 0))
-        absent = _refuse("clone3", code=errno.ENOSYS)
-        profiles.append(_allowing(_refuse("fork vfork"), threads_only, absent))
-    return [to_bpf(profile) for profile in profiles]
+@cache
+def no_subprocesses() -> Profile:
+    threads_only = _refuse("clone", _masked(0, _CLONE_THREAD, 0))
+    return _allowing(_refuse("fork vfork"), threads_only, _refuse("clone3", code=errno.ENOSYS))
 
 
-@lru_cache(maxsize=32)
-def to_bpf(profile: Profile) -> bytes:
+@cache
+def strict() -> Profile:
+    # What is absent by the default filter stays so, as programs try it before they fall back.
+    allowed = Rule((*ALLOWED, *ABSENT), "SCMP_ACT_ALLOW")
+    return Profile("SCMP_ACT_KILL_PROCESS", syscalls=(allowed,))
+
+
+def _library() -> Any:
     try:
         import pyseccomp
     except (ImportError, OSError, RuntimeError) as error:
         raise BackendUnavailable(
             f"libseccomp cannot be loaded ({error})", "install the libseccomp2 package"
         ) from None
+    return pyseccomp
+
+
+def knows(name: str) -> bool:
+    """Whether this libseccomp knows a call of that name, on any architecture."""
+    library = _library()
+    return name.isascii() and bool(library.resolve_syscall(library.Arch.NATIVE, name) != -1)
+
+
+@lru_cache(maxsize=32)
+def to_bpf(profile: Profile) -> bytes:
+    """Raises ValueError for rules that libseccomp or the kernel would not take."""
+    library = _library()
 
     def action(name: str, code: int | None) -> int:
         if name == "SCMP_ACT_ERRNO":
-            return int(pyseccomp.ERRNO(errno.EPERM if code is None else code))
-        return int(getattr(pyseccomp, name.removeprefix("SCMP_ACT_")))
+            return int(library.ERRNO(errno.EPERM if code is None else code))
+        return int(getattr(library, name.removeprefix("SCMP_ACT_")))
 
-    program = pyseccomp.SyscallFilter(action(profile.default_action, profile.default_errno_ret))
+    program = library.SyscallFilter(action(profile.default_action, profile.default_errno_ret))
     for name in profile.architectures:
-        architecture = getattr(pyseccomp.Arch, name.removeprefix("SCMP_ARCH_"))
+        architecture = getattr(library.Arch, name.removeprefix("SCMP_ARCH_"))
         if not program.exist_arch(architecture):
             program.add_arch(architecture)
     for rule in profile.syscalls:
         args = [
-            pyseccomp.Arg(
+            library.Arg(
                 arg.index,
-                getattr(pyseccomp, arg.op.removeprefix("SCMP_CMP_")),
+                getattr(library, arg.op.removeprefix("SCMP_CMP_")),
                 arg.value,
                 arg.value_two,
             )
             for arg in rule.args
         ]
-        for name in rule.names:
-            # Like the runtimes, pass over a call that is newer than this libseccomp.
-            if pyseccomp.resolve_syscall(pyseccomp.Arch.NATIVE, name) != -1:
+        # Like the runtimes, pass over a call that is newer than this libseccomp.
+        for name in filter(knows, rule.names):
+            try:
                 program.add_rule(action(rule.action, rule.errno_ret), name, *args)
+            except OSError as error:
+                raise ValueError(f"libseccomp rejects a rule for {name}: {error}") from None
     with tempfile.TemporaryFile() as file:
-        program.export_bpf(file)
-        return os.pread(file.fileno(), 1 << 20, 0)
+        try:
+            program.export_bpf(file)
+        except OSError as error:
+            raise ValueError(f"libseccomp cannot compile it: {error}") from None
+        compiled = os.pread(file.fileno(), _MAX_PROGRAM + 1, 0)
+    if len(compiled) > _MAX_PROGRAM:
+        raise ValueError("it compiles to more than the kernel's 4096 instructions")
+    return compiled

@@ -4,7 +4,7 @@ import marshal
 import os
 import sys
 
-from . import setup, spawn
+from . import landlock, setup, spawn
 
 
 def main() -> None:
@@ -12,7 +12,13 @@ def main() -> None:
     with open(fd, "rb", closefd=fd > 2) as request:
         settings, env, cwd = marshal.load(request)
         argv = request.read().split(b"\0")[:-1]
-    setup.prepare(settings)
+    if settings.get("landlock"):
+        settings["landlock"][0].extend(landlock.stdio_rules())
+    try:
+        setup.prepare(settings)
+    except setup.Refused as refusal:
+        os.write(2, f"sbxd: {refusal.args[1]}\n".encode())
+        sys.exit(125)
     os.chdir(cwd)
     encoded = {os.fsencode(name): os.fsencode(value) for name, value in env.items()}
     command = {"argv": argv, "env": encoded, "terminal": None, "rlimits": {}}

@@ -3,7 +3,10 @@
 links      (path, target) symlinks to make in private directories
 expect     (path, device, inode) of each bind mount, as the Plan saw its source
 protected  paths that must still be read-only mounts whenever a command starts
+seatbelt   the path of the Seatbelt profile that the guest runs under
 filters    seccomp programs for each command, but not for the guest
+apparmor   the profile to run under
+landlock   the arguments of sbxd.guest.landlock.restrict
 own_filter a seccomp program for the guest too, where the runtime loads none
 gvisor     present where terminals need sbxd.guest.gvisor_tty
 """
@@ -28,6 +31,11 @@ def prepare(settings: dict[str, Any]) -> None:
     if sys.platform == "linux":
         from . import libc
 
+        if profile := settings.get("apparmor"):
+            from . import apparmor
+
+            if problem := apparmor.enter(profile):
+                raise Refused("setup", problem)
         # Commands share our uid. This keeps them out of our memory and descriptors.
         libc.prctl(libc.PR_SET_DUMPABLE, 0)
         libc.prctl(libc.PR_SET_NAME, b"sbxd-guest")
@@ -35,6 +43,11 @@ def prepare(settings: dict[str, Any]) -> None:
             libc.prctl(libc.PR_SET_CHILD_SUBREAPER, 1)
         if program := settings.get("own_filter"):
             libc.load_filter(program)
+    if "seatbelt" in settings:
+        from . import darwin
+
+        if gap := darwin.enter(settings["seatbelt"]):
+            raise Refused("setup", gap)
     for path, device, inode in settings.get("expect", ()):
         # Another sandbox could have swapped a source for a symlink since it was validated.
         found = os.stat(path)
@@ -45,6 +58,13 @@ def prepare(settings: dict[str, Any]) -> None:
         os.symlink(target, path)
     for path in settings.get("protected", ()):
         _protected[path] = _state(path)
+    if sys.platform == "linux" and settings.get("landlock"):
+        from . import landlock
+
+        try:
+            landlock.restrict(*settings["landlock"])
+        except OSError as error:
+            raise Refused("setup", f"cannot apply Landlock: {error}") from None
 
 
 def check_protection() -> None:

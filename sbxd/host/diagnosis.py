@@ -4,16 +4,14 @@ import os
 import re
 import sys
 
+from sbxd.host import apparmor
 from sbxd.host.check import Check
 
 _DOCKER_FIX = (
     "start the container with --security-opt seccomp=unconfined "
     "--security-opt apparmor=unconfined --security-opt systempaths=unconfined"
 )
-_APPARMOR_FIX = (
-    "run `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`, or install an AppArmor "
-    "profile that grants `userns` to bwrap"
-)
+_APPARMOR_FIX = f"run `{apparmor.INSTALL}`"
 
 
 def _read(root: str, path: str) -> str:

@@ -72,6 +72,7 @@ class Bundled(Namespaced):
                 capabilities=spec.Capabilities(*[plan.capabilities] * 3),
                 no_new_privileges=True,
                 terminal=site.terminal,
+                apparmor_profile=plan.apparmor_profile,
             ),
             root=spec.Root("rootfs", plan.read_only_root),
             mounts=_kernel_mounts() + [_mount(mount) for mount in self.mounts(site)],

@@ -3,6 +3,7 @@
 import copy
 import glob
 import os
+import stat
 from typing import Any
 
 import anyio
@@ -10,21 +11,26 @@ import msgspec
 import structlog
 from msgspec.structs import replace
 
-from sbxd.backends import seccomp, starter
+from sbxd.backends import kit, seccomp, seccomp_file, starter
 from sbxd.backends.base import Host
-from sbxd.backends.launch import Launch, Site
+from sbxd.backends.launch import Command, Launch, Site, Streams
+from sbxd.backends.namespaced import CODE_DIR
 from sbxd.backends.oci import spec
 from sbxd.backends.oci.bundle import Bundled
 from sbxd.backends.sandbox import Sandbox
-from sbxd.errors import BackendUnavailable, LaunchFailed
+from sbxd.errors import BackendUnavailable, LaunchFailed, NotSupported
 from sbxd.host import programs
 from sbxd.policy.model import Network
-from sbxd.policy.plan import Mount, Plan, covering, within
+from sbxd.policy.plan import SBXD_DIR, Mount, Plan, covering, within
 
 log = structlog.get_logger()
 
 _PLATFORMS = ("systrap", "ptrace")  # the faster first
 _STATE = "state"  # relative, as runsc puts its socket in /tmp if the name is too long
+_CONSOLE = "console.sock"
+_DOOR = "door/guest.sock"
+_SLOW = "gVisor's systrap platform does not start here, so the slower ptrace runs"
+_OLD = "this runsc is too old for `ls FILE`, `ls -l` and `stat`; install one from 2024 or later"
 
 
 class _State(msgspec.Struct, rename="camel"):
@@ -35,9 +41,16 @@ def _network(plan: Plan) -> str:
     return "host" if plan.network.kind == "inherit" else "none"
 
 
+def _mode(mount: Mount) -> int:
+    return mount.identity[2] if mount.identity else 0
+
+
 class Gvisor(Bundled):
     name = "gvisor"
     install_hint = "install the runsc package"
+    honours = Bundled.honours - {"apparmor_profile"}  # runsc ignores it
+    host_kernel = False
+    pty = "relay"
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -45,9 +58,19 @@ class Gvisor(Bundled):
         self._trivial: Plan | None = None
         self._locks = {mode: anyio.Lock() for mode in ("none", "host")}
         self._fallback: str | None = None  # why, from the first one on
+        self._lists_files: bool | None = None
 
     def candidates(self) -> list[str]:
         return list(filter(None, [programs.find("runsc")]))
+
+    def check(self, plan: Plan) -> None:
+        super().check(plan)
+        if plan.seccomp_profile is not None:
+            profile = seccomp_file.load(plan.seccomp_profile, plan.capabilities)[0]
+            if "SCMP_ACT_LOG" in (profile.default_action, *(r.action for r in profile.syscalls)):
+                raise NotSupported(
+                    "seccomp_profile: gVisor has no SCMP_ACT_LOG", "use SCMP_ACT_ALLOW instead"
+                )
 
     async def trial(self, plan: Plan) -> None:
         self._trivial = plan
@@ -70,7 +93,7 @@ class Gvisor(Bundled):
                 except BackendUnavailable as failure:
                     failures.append(failure)
                     continue
-                self.platforms[mode] = platform
+                self.platforms[mode], self._lists_files = platform, candidate._lists_files
                 log.info("gvisor_platform", network=mode, platform=platform)
                 if failures and self._fallback is None:
                     self._fallback = failures[0].message
@@ -83,9 +106,8 @@ class Gvisor(Bundled):
         return {**super().status(), **{keys[mode]: name for mode, name in self.platforms.items()}}
 
     def warnings(self, plan: Plan) -> list[str]:
-        if self.platforms.get(_network(plan)) != "ptrace":
-            return []
-        return self.once("gVisor's systrap platform does not start here, so the slower ptrace runs")
+        slow = self.once(_SLOW) if self.platforms.get(_network(plan)) == "ptrace" else []
+        return slow + ([] if self._lists_files else self.once(_OLD))
 
     def host_ids(self, site: Site) -> tuple[int, int]:
         return 0, 0
@@ -101,29 +123,33 @@ class Gvisor(Bundled):
                 mount = Mount("bind", mount.target, mount.origin, source, mount.writable)
             if not within(mount.target, "/sys"):  # gVisor has its own
                 mounts.append(mount)
+        if site.terminal:
+            door = os.path.dirname(_DOOR)
+            source = os.path.join(site.directory, door)
+            mounts.append(Mount("bind", f"{SBXD_DIR}/{door}", "sbxd", source))
         return mounts
 
     def files(self, site: Site) -> dict[str, bytes | str | None]:
-        covers = os.path.join(site.directory, "covers")
-        sources = [mount.source for mount in self.mounts(site) if within(mount.source, covers)]
-        return {**super().files(site), **dict.fromkeys(sources)}
+        own = [m.source for m in self.mounts(site) if m.is_dir and within(m.source, site.directory)]
+        return {**super().files(site), **dict.fromkeys(own)}
 
     def spec(self, site: Site) -> spec.Spec:
         shared = super().spec(site)
         for mount in shared.mounts:
             # runsc refuses `rro`. Its own read-only mounts cover all that is below the source.
             mount.options = [option for option in mount.options if option != "rro"]
-        shared.process.terminal = False
         namespaces = [space for space in shared.linux.namespaces if space.type != "user"]
         return replace(shared, linux=spec.Linux(namespaces, [], []))
 
     def guest_argv(self, site: Site, control_fd: int = 0) -> list[str]:
+        if site.terminal:
+            return kit.argv(CODE_DIR, "door", f"{SBXD_DIR}/{_DOOR}")
         return super().guest_argv(site, control_fd)  # only stdio gets into a gVisor sandbox
 
     def guest_settings(self, site: Site) -> dict[str, Any]:
         # Files have other inode numbers inside, so `start` compares them on the host.
-        own_filter = seccomp.to_bpf(seccomp.for_gvisor())
-        return {**super().guest_settings(site), "expect": [], "own_filter": own_filter}
+        settings = {**super().guest_settings(site), "expect": [], "gvisor": True}
+        return {**settings, "own_filter": seccomp.to_bpf(seccomp.for_gvisor())}
 
     def launch(self, site: Site) -> Launch:
         mode = _network(site.plan)
@@ -136,14 +162,31 @@ class Gvisor(Bundled):
             self.program,
         ]
         argv += ["--rootless", "--ignore-cgroups", f"--root={_STATE}", "--overlay2=none"]
-        argv += [f"--platform={platform}", f"--network={mode}", "run"]
+        argv += [f"--platform={platform}", f"--network={mode}", "--log=log"]
+        granted = any(m.kind == "bind" and stat.S_ISSOCK(_mode(m)) for m in site.plan.mounts)
+        argv += ["--host-uds=open", "run"] if granted or site.terminal else ["run"]
+        if site.terminal:
+            argv = kit.argv(self.host.kit.code, "door", _DOOR, *argv, "--console-socket", _CONSOLE)
         argv += [] if site.by_hand else ["--detach"]
         return Launch(
             argv=[*argv, site.id],
             guest=self.guest_settings(site),
             files=self.files(site),
+            premounts=self._special_masks(site.plan),
             control_fd=0,
+            console_socket=_CONSOLE if site.terminal else None,
         )
+
+    def _special_masks(self, plan: Plan) -> list[list[str]]:
+        """runsc opens a file's mount point, which fails on a socket and hangs on a FIFO."""
+        premounts = []
+        for mount in plan.mounts:
+            special = stat.S_ISSOCK(_mode(mount)) or stat.S_ISFIFO(_mode(mount))
+            above = special and covering(plan.mounts, os.path.dirname(mount.target))
+            if mount.kind == "mask" and above and above.kind == "bind":
+                path = above.source + mount.target.removeprefix(above.target)
+                premounts.append(["--bind", self.host.kit.locked_file, path])
+        return premounts
 
     async def start(self, site: Site) -> Sandbox:
         if _network(site.plan) not in self.platforms:
@@ -156,7 +199,18 @@ class Gvisor(Bundled):
             await sandbox.guest.gone.wait()
             sandbox.guest.forget()
             raise
+        if self._lists_files is None:  # so this is the first probe's sandbox
+            self._lists_files = await _lists_files(sandbox)
         return sandbox
+
+
+async def _lists_files(sandbox: Sandbox) -> bool:
+    """Until 2023, gVisor rejected AT_NO_AUTOMOUNT, which coreutils 9 passes to statx."""
+    command = Command(starter.new_id("h"), ["ls", "-d", "/"])
+    job = await sandbox.spawn(command, Streams(), timeout=30)
+    outcome = await job.wait()
+    job.forget()
+    return outcome.returncode == 0
 
 
 def _check_sources(site: Site) -> None:

@@ -1,0 +1,36 @@
+"""AppArmor on this host: a policy's profile, and the one that sbxd ships."""
+
+import errno
+import shlex
+from pathlib import Path
+
+from sbxd.errors import InvalidPolicy, NotSupported
+from sbxd.guest import apparmor
+
+SHIPPED = Path(__file__).with_name("sbxd.apparmor")
+INSTALL = (
+    f"sudo install -m 644 {shlex.quote(str(SHIPPED))} /etc/apparmor.d/sbxd && "
+    "sudo apparmor_parser -r /etc/apparmor.d/sbxd"
+)
+_ENABLED = Path("/sys/module/apparmor/parameters/enabled")
+
+
+def require(name: str) -> None:
+    """Refuse a profile that a sandbox could not enter. Only root may list the loaded ones."""
+    if not _ENABLED.exists() or _ENABLED.read_text().strip() != "Y":
+        raise NotSupported(
+            f"apparmor_profile is {name}, but AppArmor is not enabled on this host",
+            "leave it out, or boot with AppArmor",
+        )
+    try:
+        apparmor.order("permprofile", name)
+    except OSError as error:
+        if error.errno == errno.ENOENT:
+            raise InvalidPolicy(
+                f"apparmor_profile: no profile named {name} is loaded",
+                "give a profile's name, and load it with `sudo apparmor_parser -r FILE`",
+            ) from None
+        raise NotSupported(
+            f"apparmor_profile: the daemon may not change to {name}: {error.strerror}",
+            "allow that with a change_profile rule in the daemon's own profile",
+        ) from None
