@@ -1,0 +1,1 @@
+"""Another host, through the system's OpenSSH."""

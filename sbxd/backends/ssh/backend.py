@@ -1,0 +1,129 @@
+"""Commands on another host, under its bwrap. The guest stays here."""
+
+import os
+from collections import defaultdict
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import anyio
+import msgspec
+
+from sbxd.backends import bare, starter
+from sbxd.backends.base import Backend, Host
+from sbxd.backends.launch import Enforcement, Launch, Site
+from sbxd.backends.sandbox import Sandbox
+from sbxd.backends.ssh import client, holder, remote
+from sbxd.backends.ssh.sandbox import NOTE, SshSandbox, connections_dir, mirrors_dir
+from sbxd.errors import BackendUnavailable, InvalidPolicy, NotSupported
+from sbxd.keeper.handles import Guest
+from sbxd.policy.plan import Plan, within
+
+
+def enforcement(plan: Plan, confined: bool) -> dict[str, Enforcement]:
+    offline = confined and plan.network.kind != "inherit"
+    return {
+        "filesystem": "enforced" if confined else "none",
+        "network": "enforced" if offline else "none",
+        "syscalls": "none",
+    }
+
+
+class Ssh(Backend):
+    name = "ssh"
+    honours = frozenset(
+        {"ssh", "fs_deny", "network=deny", "network=inherit", "read_only_root=true"}
+        | {"workspace_access=read-only", "workspace_access=none"}
+    )
+    local = False
+    pooled = False
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._version = ""
+        self._sandboxes: dict[str, SshSandbox] = {}
+        self._dialling: defaultdict[str, anyio.Lock] = defaultdict(anyio.Lock)
+
+    def check(self, plan: Plan) -> None:
+        super().check(plan)
+        options = plan.ssh
+        if not (options and options.target):
+            raise InvalidPolicy("the ssh backend needs a host", "set ssh.target, or pass --ssh")
+        for key in ("identity_file", "known_hosts_file", "config_file"):
+            if path := getattr(options, key):
+                self._check_file(plan, key, path)
+        if remote.mode(plan) == "mirror":
+            client.find("rsync", "rsync")
+        elif remote.mode(plan) == "remote":
+            if not options.workspace_root:
+                raise InvalidPolicy('ssh: workspace_mode "remote" needs a workspace_root')
+            if len(remote.hidden(plan)) < len(plan.denied):
+                raise NotSupported(
+                    'fs_deny cannot hide part of the workspace with workspace_mode "remote"',
+                    'use "mirror", which never sends denied paths',
+                )
+
+    def _check_file(self, plan: Plan, key: str, path: str) -> None:
+        places = (os.path.normpath(path), os.path.realpath(path))
+        if plan.workspace and any(within(place, plan.workspace) for place in places):
+            raise InvalidPolicy(
+                f"ssh: {key} {path} is in the workspace, where commands could read or change it",
+                "move it out, such as to ~/.ssh",
+            )
+        if key != "known_hosts_file" and not os.path.isfile(path):
+            raise InvalidPolicy(f"ssh: {key} {path} is not a file")
+
+    async def probe(self, plan: Plan) -> None:
+        """It connects nowhere: each sandbox's start is the test of its own host."""
+        ran = await anyio.run_process([client.find("ssh", "openssh-client"), "-V"], check=False)
+        self._version = client.last_words(ran.stderr).partition(" ")[0].rstrip(",")
+        if not self._version.startswith("OpenSSH"):
+            raise BackendUnavailable("ssh is not OpenSSH", "install the openssh-client package")
+
+    def status(self) -> dict[str, Any]:
+        return {"client": self._version, "hosts": "not contacted"} if self._version else {}
+
+    def launch(self, site: Site) -> Launch:
+        return bare.host_launch(self.host)
+
+    def enforcement(self, plan: Plan) -> dict[str, Enforcement]:
+        """The least that it can come to. sbxd.sandboxes.remotes reports what a sandbox got."""
+        return enforcement(plan, confined=not remote.may_run_bare(plan))
+
+    def describe(self, site: Site) -> dict[str, Any]:
+        assert site.plan.ssh
+        ssh = client.Client(site.plan.ssh, connections_dir(self.host.run_dir))
+        return {"ssh": ssh.argv(), "program": remote.program(site.id, site.plan).decode()}
+
+    def attach(self, site: Site, guest: Guest) -> SshSandbox:
+        sandbox = self._sandboxes[site.id] = SshSandbox(self, site, guest)
+        return sandbox
+
+    async def start(self, site: Site) -> Sandbox:
+        guest = await starter.start(self.host.keeper, self.name, site, self.launch(site))
+        sandbox = self.attach(site, guest)
+        ssh, program = sandbox.ssh, remote.program(site.id, site.plan)
+        try:
+            # The first makes the connection, and the others wait to share it.
+            dialled = os.path.exists(os.path.join(ssh.directory, ssh.socket))
+            async with nullcontext() if dialled else self._dialling[ssh.socket]:
+                facts = await holder.open_sandbox(ssh, guest, program, f"{site.directory}/log")
+            site.notes[NOTE] = msgspec.to_builtins(facts)
+            if sandbox.mirror:
+                await sandbox.mirror.fill()
+        except Exception:
+            await holder.release(guest)
+            guest.destroy()
+            await guest.gone.wait()
+            guest.forget()
+            raise
+        return sandbox
+
+    async def clean(self, site: Site) -> None:
+        if sandbox := self._sandboxes.pop(site.id, None):
+            await sandbox.close()
+
+    async def sweep(self, live: set[str]) -> None:
+        root = mirrors_dir(self.host.state_dir)
+        with suppress(FileNotFoundError):
+            for name in set(os.listdir(root)) - live:
+                await starter.remove_directory(os.path.join(root, name))

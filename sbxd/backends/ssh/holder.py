@@ -1,0 +1,102 @@
+"""The ssh session that keeps a sandbox alive on the other host.
+
+It is nobody's child, and lasts until its input closes. The keeper holds that input, so the sandbox
+outlives a daemon, but not its guest or its connection.
+"""
+
+import os
+import select
+import socket
+import subprocess
+from contextlib import suppress
+
+import anyio
+import anyio.to_thread
+
+from sbxd.backends.ssh import client, remote
+from sbxd.backends.ssh.client import Client, Failed
+from sbxd.errors import NotSupported
+from sbxd.keeper.handles import Guest
+
+_NAME = "ssh"
+_READY_SECS = 60
+_RELEASE_SECS = 10
+_MAX_GREETING = 1 << 20
+_HINTS = {
+    "Host key verification failed": "connect once with ssh and check the key, or set "
+    "ssh.known_hosts_file; a changed key may mean an impostor",
+    "Permission denied": "set ssh.identity_file or load the key into ssh-agent; "
+    "sbxd cannot ask for a password",
+    "bwrap:": "install bubblewrap and util-linux there; if that host itself is the boundary, set "
+    "ssh.host_is_boundary and state no network, read-only or deny rule that needs bwrap",
+}
+
+
+def _hint(complaint: str) -> str | None:
+    return next((hint for sign, hint in _HINTS.items() if sign in complaint), None)
+
+
+async def _read(fd: int) -> bytes:
+    await anyio.wait_readable(fd)
+    with suppress(ConnectionError):
+        return os.read(fd, 1 << 16)
+    return b""
+
+
+def _launch(ssh: Client, argv: list[str], line: socket.socket, log: str) -> None:
+    os.makedirs(ssh.directory, 0o700, exist_ok=True)
+    with open(log, "ab") as errors:
+        subprocess.run(
+            ["/bin/sh", "-c", '"$@" <&1 &', "sh", *argv],
+            stdin=subprocess.DEVNULL,
+            stdout=line.fileno(),
+            stderr=errors,
+            cwd=ssh.directory,
+            env=client.environment(),
+            start_new_session=True,
+            check=True,
+        )
+
+
+async def open_sandbox(ssh: Client, guest: Guest, program: bytes, log: str) -> remote.Facts:
+    argv = [*ssh.argv(master=True), remote.bootstrap(guest.id, program)]
+    ours, theirs = socket.socketpair()
+    guest.hold(_NAME, os.dup(ours.fileno()))
+    with ours, theirs:
+        await anyio.to_thread.run_sync(_launch, ssh, argv, theirs, log)
+        theirs.close()
+        said = b""
+        ours.settimeout(_READY_SECS)
+        with suppress(OSError):
+            await anyio.to_thread.run_sync(ours.sendall, program)
+        with anyio.move_on_after(_READY_SECS):
+            while len(said) < _MAX_GREETING and (data := await _read(ours.fileno())):
+                said += data
+                try:
+                    if facts := remote.greeting(said):
+                        return facts
+                except remote.Refusal as refusal:
+                    message = f"the policy cannot be applied on {ssh.target}: {refusal}"
+                    raise NotSupported(message, _hint(str(refusal))) from None
+    with open(log, "rb") as file:
+        why = client.last_words(said + file.read()) or "it did not answer"
+    raise Failed(f"cannot start a sandbox on {ssh.target}: {why}", _hint(why))
+
+
+def is_open(guest: Guest) -> bool:
+    """The session says nothing after its greeting, so anything to read is its end."""
+    if _NAME not in guest.fds:
+        return False
+    watcher = select.poll()
+    watcher.register(guest.fds[_NAME], select.POLLIN)
+    return not watcher.poll(0)
+
+
+async def release(guest: Guest) -> None:
+    """End the sandbox with all its processes, and wait for that."""
+    if (fd := guest.fds.pop(_NAME, None)) is None:
+        return
+    with socket.socket(fileno=fd) as line, anyio.move_on_after(_RELEASE_SECS), suppress(OSError):
+        line.shutdown(socket.SHUT_WR)
+        while await _read(fd):
+            await anyio.lowlevel.checkpoint()

@@ -1,0 +1,147 @@
+"""Taking another host's changes into the workspace. They are untrusted, and a local edit wins."""
+
+import errno
+import itertools
+import os
+import secrets
+import shutil
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from sbxd.backends.ssh.listing import Entry, Listing, look
+from sbxd.policy.plan import Plan, within
+
+_ASIDE = b".sbxd-remote"
+_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
+_CHUNK = 1 << 20
+
+
+def _folded(path: str) -> str:
+    """A file system may take several spellings for one name."""
+    return unicodedata.normalize("NFD", path).casefold()
+
+
+class Rules:
+    """What the Plan says of the paths in its workspace."""
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.workspace
+        self._root = plan.workspace
+        masks = [mount.target for mount in plan.mounts if mount.kind == "mask"]
+        sealed = [m.target for m in plan.mounts if m.kind == "bind" and not m.writable]
+        self._withheld = self._inside([*masks, *plan.denied, *plan.private])
+        self._protected = self._inside([*sealed, *(guard.path for guard in plan.guards)])
+
+    def _inside(self, paths: Iterable[str]) -> tuple[str, ...]:
+        return tuple(_folded(path + "/") for path in paths if within(path, self._root))
+
+    def _below(self, path: bytes, roots: tuple[str, ...]) -> bool:
+        return bool(roots) and _folded(f"{self._root}/{os.fsdecode(path)}/").startswith(roots)
+
+    def withheld(self, path: bytes) -> bool:
+        return self._below(path, self._withheld)
+
+    def protected(self, path: bytes) -> bool:
+        return self._below(path, self._withheld + self._protected)
+
+
+@contextmanager
+def _parent(root: str, path: bytes) -> Iterator[tuple[int, bytes]]:
+    """A path's directory, reached through no symlink, and its name there."""
+    *steps, name = path.split(b"/")
+    fd = os.open(root, _DIRECTORY)
+    try:
+        for step in steps:
+            above, fd = fd, os.open(step, _DIRECTORY, dir_fd=fd)
+            os.close(above)
+        yield fd, name
+    finally:
+        os.close(fd)
+
+
+def _open(name: bytes, directory: int) -> int:
+    return os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=directory)
+
+
+def _same_bytes(one: bytes, other: bytes, directory: int) -> bool:
+    with open(_open(one, directory), "rb") as left, open(_open(other, directory), "rb") as right:
+        while (data := left.read(_CHUNK)) == right.read(_CHUNK):
+            if not data:
+                return True
+    return False
+
+
+class Intake:
+    """Keeps `known`, the local entries as the other host last had them, up to date."""
+
+    def __init__(self, root: str, fetched: str, known: Listing) -> None:
+        self._root = root
+        self._fetched = fetched
+        self._known = known
+
+    def remove(self, path: bytes) -> str | None:
+        """Returns what to tell the user, if it was not done."""
+        with suppress(FileNotFoundError), _parent(self._root, path) as (directory, name):
+            now = look(name, directory)
+            if now and now != self._known.get(path):
+                return "was deleted there and changed here, so it stays"
+            if now and now.kind == "d":
+                try:
+                    os.rmdir(name, dir_fd=directory)
+                except OSError as error:
+                    if error.errno != errno.ENOTEMPTY:
+                        raise
+            elif now:
+                os.unlink(name, dir_fd=directory)
+        self._known.pop(path, None)
+        return None
+
+    def put(self, path: bytes, entry: Entry) -> str | None:
+        """Returns what to tell the user, if it went beside the path instead."""
+        with _parent(self._root, path) as (directory, name):
+            if entry.kind == "d":
+                if look(name, directory) != entry:
+                    os.mkdir(name, dir_fd=directory)
+                self._known[path] = entry
+                return None
+            draft = b".sbxd-draft-" + secrets.token_hex(8).encode()
+            try:
+                self._draft(path, entry, draft, directory)
+                return self._place(path, entry, draft, directory, name)
+            finally:
+                with suppress(FileNotFoundError):
+                    os.unlink(draft, dir_fd=directory)
+
+    def _draft(self, path: bytes, entry: Entry, draft: bytes, directory: int) -> None:
+        if entry.kind == "l":
+            os.symlink(entry.link, draft, dir_fd=directory)
+            return
+        with (
+            _parent(self._fetched, path) as (place, name),
+            open(_open(name, place), "rb") as source,
+        ):
+            fd = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=directory)
+            with open(fd, "wb") as target:
+                shutil.copyfileobj(source, target)
+                target.flush()
+                os.fchmod(fd, entry.mode)
+                os.utime(fd, ns=(entry.mtime, entry.mtime))
+
+    def _place(
+        self, path: bytes, entry: Entry, draft: bytes, directory: int, name: bytes
+    ) -> str | None:
+        now = look(name, directory)  # as late as can be, with the new file already whole
+        if now == self._known.get(path) and not (now and now.kind == "d"):
+            os.rename(draft, name, src_dir_fd=directory, dst_dir_fd=directory)
+            now = look(name, directory)
+            if now and now[:3] == entry[:3]:
+                self._known[path] = now
+            return None
+        alike = now and (now.kind, now.link) == (entry.kind, entry.link)
+        if alike and (entry.kind == "l" or _same_bytes(name, draft, directory)):
+            return None
+        names = (name + _ASIDE + (b"-%d" % n if n > 1 else b"") for n in itertools.count(1))
+        aside = next(other for other in names if not look(other, directory))
+        os.rename(draft, aside, src_dir_fd=directory, dst_dir_fd=directory)
+        return f"changed on both sides; yours stays, and the other is {os.fsdecode(aside)!r}"

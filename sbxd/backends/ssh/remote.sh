@@ -1,0 +1,185 @@
+# All that sbxd does on the other host. remote.py puts its settings before this text:
+#   dir        this sandbox's private directory, which holds this program as `do`
+#   mode       mirror, remote or none
+#   root       where mirrors are kept, or the workspace itself
+#   name, key  this sandbox's mirror, and the one that waits for the next sandbox
+#   seen_at    where commands see a mirror under bwrap
+#   bind       --bind or --ro-bind, for the workspace
+#   offline    set if the network is denied
+#   hidden     paths to hide, one a line
+#   unconfined set if commands may run without bwrap
+
+case $root in "~" | "~/"*) root=$HOME${root#?} ;; esac
+case $mode in mirror) work=$root/$name ;; remote) work=$root ;; *) work= ;; esac
+
+confined() { [ -e "$dir/holder" ]; }
+
+refuse() {
+    printf '\nsbxd-refused %s\n' "$*"
+    do_end keep
+    exit 1
+}
+
+# Replaces the shell with bwrap: the system's programs, and what the arguments add.
+jail() {
+    for path in /usr /bin /sbin /lib /lib32 /lib64 /libx32 /nix/store; do
+        if [ -L $path ]; then
+            set -- --symlink "$(readlink $path)" $path "$@"
+        else
+            set -- --ro-bind-try $path $path "$@"
+        fi
+    done
+    # Under a login as root, uid 0 in here owns the host's /proc entries and devices.
+    [ "$(id -u)" != 0 ] || set -- --remount-ro /proc "$@"
+    set -- bwrap --unshare-user --uid 0 --gid 0 --cap-drop ALL --unshare-pid --unshare-ipc \
+        --unshare-uts --hostname sbxd --new-session --die-with-parent --proc /proc "$@"
+    [ "$(id -u)" != 0 ] ||
+        set -- unshare -Urm sh -c 'mount -n -o remount,bind,ro /dev && exec "$@"' sh "$@"
+    exec env -i PATH="$PATH" "$@"
+}
+
+# The sandbox's first process, which only reaps.
+first() {
+    set -- --remount-ro /dev --remount-ro / --as-pid-1 --info-fd 3 \
+        sh -c 'echo; while :; do sleep 1000000 & wait; done >/dev/null 2>&1'
+    [ -z "$work" ] || set -- "$bind" "$work" "$seen_at" "$@"
+    set -- --dev /dev --tmpfs /dev/shm --tmpfs /tmp --tmpfs /var/tmp --tmpfs "$home" \
+        --ro-bind "$dir/stopped" "$dir/stopped" "$@"
+    set -f
+    IFS='
+'
+    for path in $hidden $(find /etc ! -type l ! -perm -004 -prune -print 2>/dev/null); do
+        path=$(readlink -f "$path") || continue
+        if [ -d "$path" ]; then
+            set -- --tmpfs "$path" --remount-ro "$path" "$@"
+        elif [ -e "$path" ]; then
+            set -- --ro-bind /dev/null "$path" "$@"
+        fi
+    done
+    if [ "$offline" ]; then
+        set -- --unshare-net "$@"
+    elif resolver=$(readlink -f /etc/resolv.conf) && [ "$resolver" != /etc/resolv.conf ]; then
+        set -- --ro-bind-try "$resolver" "$resolver" "$@"
+    fi
+    jail --ro-bind /etc /etc --ro-bind-try /sys/devices/system/cpu /sys/devices/system/cpu "$@"
+}
+
+# Leaves the sandbox's namespaces open on descriptors 4 to 9, where no command can swap them.
+confine() {
+    for program in bwrap nsenter setpriv; do
+        command -v $program >/dev/null || { echo "$program is not installed" >"$dir/why"; return 1; }
+    done
+    mkfifo "$dir/ready" || return
+    first </dev/null 3>"$dir/info" >"$dir/ready" 2>"$dir/why" &
+    sandbox=$!
+    read -r _ <"$dir/ready" || { sandbox=; return 1; }
+    ns=/proc/$(sed -n 's/.*"child-pid": *\([0-9]*\).*/\1/p' "$dir/info")/ns
+    exec 4<"$ns/user" 5<"$ns/mnt" 6<"$ns/pid" 7<"$ns/ipc" 8<"$ns/uts" 9<"$ns/net"
+    echo $$ >"$dir/holder"
+}
+
+# Without a fork, so only the program's children are in the sandbox's PID namespace.
+enter() {
+    if confined; then
+        read -r holder <"$dir/holder"
+        fd=/proc/$holder/fd
+        set -- --user="$fd/4" --mount="$fd/5" --pid="$fd/6" --ipc="$fd/7" --uts="$fd/8" \
+            setpriv --no-new-privs --bounding-set -all --inh-caps -all "$@"
+        [ -z "$offline" ] || set -- --net="$fd/9" "$@"
+        set -- nsenter --no-fork --preserve-credentials "$@"
+    fi
+    exec env -i PATH="$PATH" "$@"
+}
+
+# Builds the sandbox, and keeps it for as long as the connection and its input last.
+do_hold() {
+    [ -r /proc/self/limits ] || refuse "it does not run Linux"
+    mkdir "$dir/stopped" "$dir/stops" || exit
+    home=$HOME
+    case $home in /?*) ;; *) home=/home/user ;; esac
+    if [ "$mode" = mirror ]; then
+        command -v rsync >/dev/null || refuse "rsync is not installed there"
+        find / -maxdepth 0 -printf '' 2>/dev/null || refuse "GNU find is not installed there"
+        (umask 077 && mkdir -p "$root") || refuse "the workspace_root $root cannot be created"
+        # A rename, so that no two sandboxes get the same copy.
+        mv -T "$root/$key" "$work" 2>/dev/null || mkdir -m 700 "$work" ||
+            refuse "the workspace_root $root is not writable"
+    elif [ "$mode" = remote ]; then
+        seen_at=$(cd -P "$root" 2>/dev/null && pwd) || refuse "$root is not a directory there"
+        case $dir in "${seen_at%/}"/*) refuse "$root is too wide for a workspace" ;; esac
+    fi
+    if ! confine; then
+        [ "$unconfined" ] || refuse "bwrap: $(tr '\n' ' ' <"$dir/why")"
+        seen_at=$work
+        mkdir "$dir/tmp"
+    elif ! (enter sh -c '/bin/sh -c : && :') 2>"$dir/why"; then
+        kill -KILL "$sandbox"
+        refuse "its sandbox cannot be entered: $(tr '\n' ' ' <"$dir/why")"
+    fi
+    : >"$dir/open"
+    printf '\nsbxd-ready %s\0' "${sandbox:+1}"
+    printf '%s\0' "$seen_at" "$work" "$home" "$(id -un)" "$PATH" "$(command -v setsid)"
+    echo
+    trap '' HUP PIPE
+    read -r _
+    rm -f "$dir/open"
+    if [ "$sandbox" ]; then
+        kill -KILL "$sandbox"
+        wait
+    else
+        for stop in "$dir"/stops/*; do [ ! -f "$stop" ] || sh "$stop"; done
+    fi
+    # Once a command has run, the mirror may hold changes that are still to be fetched.
+    [ -e "$dir/used" ] && [ "$mode" = mirror ] || do_end keep
+} 2>&1
+
+# Runs the script on its input as a command. sbxd.guest.ssh_relay reads the marks.
+wait_for='
+token=$1 size=$2 how=$3
+say() { printf "\036%s%03d" "$token" "$1"; }
+[ $how != terminal ] || { modes=$(stty -g) && stty raw -echo; }
+say 0
+script=$(head -c "$size")
+[ $how != terminal ] || stty "$modes"
+trap : HUP INT QUIT ABRT USR1 USR2 PIPE ALRM TERM
+say 0
+exec 3>&2 2>/dev/null
+(
+    if [ $how = merged ]; then exec 2>&1 3>&-; else exec 2>&3 3>&-; fi
+    eval "$script"
+)
+status=$?
+say $status
+[ $how = terminal ] || say $status >&3
+'
+
+do_run() {
+    [ -e "$dir/open" ] && : >"$dir/used" && enter sh -c "$wait_for" sbxd "$@"
+}
+
+# Runs a program on the mirror. A command may be planting symlinks there, hence its own jail.
+do_sync() {
+    cd "$work" || exit
+    confined || exec "$@"
+    jail --unshare-net --ro-bind-try /etc/ld.so.cache /etc/ld.so.cache --bind "$work" /work \
+        --chdir /work "$@"
+}
+
+do_list() {
+    do_sync find . -mindepth 1 -printf '%y %m %s %T@ %C@\0%P\0%l\0'
+}
+
+do_remove() {
+    do_sync xargs -0 sh -c 'rm -rf -- "$@" || { chmod -R u+rwx . && rm -rf -- "$@"; }' sh
+}
+
+do_end() {
+    if [ "$mode" = mirror ] && [ -d "$work" ]; then
+        [ "$1" = keep ] && mv -T "$work" "$root/$key" || { chmod -R u+rwx "$work"; rm -rf "$work"; }
+    fi
+    rm -rf "$dir" || { chmod -R u+rwx "$dir" && rm -rf "$dir"; }
+} 2>/dev/null
+
+sandbox= verb=$1
+shift
+"do_$verb" "$@"

@@ -1,0 +1,200 @@
+"""A sandbox on another host. The guest here runs one relay for each of its commands."""
+
+import os
+import secrets
+import termios
+import tty
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import anyio
+import msgspec
+
+from sbxd.backends import starter
+from sbxd.backends.foreign import scripts, status
+from sbxd.backends.launch import Command, Streams
+from sbxd.backends.sandbox import Sandbox
+from sbxd.backends.ssh import client, holder, remote
+from sbxd.backends.ssh.client import Client, Failed
+from sbxd.backends.ssh.mirror import Mirror
+from sbxd.errors import Conflict
+from sbxd.keeper.handles import Exit, Job
+
+NOTE = "ssh"
+_LOOKING = ("read", "stat", "list")
+_RETRY_SECS = 0.05
+
+
+def connections_dir(run_dir: str) -> str:
+    return os.path.join(run_dir, "ssh")
+
+
+def mirrors_dir(state_dir: str) -> str:
+    return os.path.join(state_dir, "mirrors")
+
+
+class SshSandbox(Sandbox):
+    @cached_property
+    def ssh(self) -> Client:
+        assert self.plan.ssh
+        return Client(self.plan.ssh, connections_dir(self.backend.host.run_dir))
+
+    @cached_property
+    def mirror(self) -> Mirror | None:
+        if remote.mode(self.plan) != "mirror":
+            return None
+        return Mirror(self.id, self.plan, self.ssh, self._mirror_state)
+
+    @property
+    def _mirror_state(self) -> str:
+        return os.path.join(mirrors_dir(self.backend.host.state_dir), self.id)
+
+    @cached_property
+    def facts(self) -> remote.Facts:
+        return msgspec.convert(self.site.notes[NOTE], remote.Facts)
+
+    @cached_property
+    def warnings(self) -> dict[str, list[str]]:
+        """By command, until the result takes them."""
+        return {}
+
+    @cached_property
+    def _running(self) -> dict[str, set[int]]:
+        """Each command that may change files, and the signals that it was sent."""
+        return {}
+
+    def _stem(self, id: str) -> str:
+        return os.path.join(self.site.directory, id)
+
+    def base_env(self) -> dict[str, str]:
+        facts = self.facts
+        there = {"PATH": facts.path, "HOME": facts.home, "USER": facts.user, "LOGNAME": facts.user}
+        if not facts.confined:
+            there["TMPDIR"] = f"{remote.directory(self.id)}/tmp"
+        return {**super().base_env(), **there, "TAR_OPTIONS": "--no-same-owner"}
+
+    def cwd(self, asked: str | None) -> str:
+        start = self.facts.workspace or self.facts.home
+        if asked and self.plan.workspace:
+            asked = remote.moved(asked, self.plan.workspace, start)
+        return os.path.join(start, asked) if asked else start
+
+    def shell_argv(self, text: str) -> list[str]:
+        return scripts.shell_argv(text)
+
+    def file_argv(self, operation: str, *args: str) -> list[str]:
+        return scripts.file_argv(operation, *args)
+
+    def _script(self, command: Command) -> str:
+        place = remote.directory(self.id)
+        if self.facts.setsid and not command.terminal:
+            command = replace(command, argv=[self.facts.setsid, "--", *command.argv])
+        text = scripts.mark(command.id, f"{place}/stopped") + scripts.start(command)
+        if self.facts.confined or command.helper:
+            return text
+        # Without a PID namespace, this is how the sandbox's end finds what the command left.
+        stop = scripts.quote(scripts.stop(command.id))
+        return f"printf %s {stop} >{place}/stops/{command.id}\n{text}"
+
+    def translate(self, command: Command) -> Command:
+        stem, script = self._stem(command.id), self._script(command)
+        files: dict[str, bytes | str | None] = {
+            f"{command.id}.sh": script.encode(),
+            f"{command.id}.log": b"",
+        }
+        starter.write_files(self.site.directory, files)
+        os.makedirs(self.ssh.directory, 0o700, exist_ok=True)
+        ssh = self.ssh.argv("-E", f"{stem}.log", terminal=bool(command.terminal))
+        run = ("run", stem, secrets.token_hex(12), *ssh, remote.command(self.id, "run"))
+        stop = scripts.stop(command.id, f"{remote.directory(self.id)}/stopped")
+        return replace(
+            command,
+            argv=self.helper_argv("ssh_relay", *run),
+            stop_argv=self.helper_argv("ssh_relay", "stop", stem, stop, *self.ssh.argv(), "sh"),
+            env=client.environment(),
+            cwd=self.ssh.directory,
+        )
+
+    async def spawn(
+        self,
+        command: Command,
+        streams: Streams,
+        *,
+        timeout: float | None = None,
+        last: bool = False,
+        note: bytes = b"",
+    ) -> Job:
+        if not holder.is_open(self.guest):
+            self.guest.destroy()
+            raise Conflict(
+                f"the sandbox has stopped: its connection to {self.ssh.target} ended",
+                "create a new sandbox",
+            )
+        if self.mirror and not self.site.one_shot:
+            await self.mirror.push()
+        job = await super().spawn(command, streams, timeout=timeout, last=last, note=note)
+        looking = any(command.argv[:5] == self.file_argv(name) for name in _LOOKING)
+        if not (command.helper and looking):
+            self._running[job.id] = set()
+        if command.terminal:
+            # The other side echoes and edits. The relay would be too late for the first keys.
+            with anyio.CancelScope(shield=True), suppress(KeyError, termios.error):
+                await job.started.wait()
+                tty.setraw(job.fds["terminal"], termios.TCSANOW)
+        return job
+
+    async def signal(self, job: Job, number: int) -> None:
+        self._running.setdefault(job.id, set()).add(number)
+        script = scripts.send_signal(job.id, number, "terminal" in job.fds).encode()
+        argv = [*self.ssh.argv(), "sh"]
+        while (await self.ssh.run(argv, script, (0, scripts.NOT_RUNNING)))[0] and not job.exit:
+            await anyio.sleep(_RETRY_SECS)  # it is still on its way
+
+    async def settle(self, job: Job, outcome: Exit) -> Exit:
+        sent = self._running.pop(job.id, None)
+        notes = self.warnings.setdefault(job.id, []) if job.note else []
+        outcome = self._unless_cut(job, status.of_command(outcome, sent or ()), notes)
+        if job.last:
+            await holder.release(self.guest)
+        if self.mirror and (sent is not None or job.note):
+            if not await self._pull():
+                notes.append(f"files changed on {self.ssh.target} stay in {self.facts.stored_at}")
+            if job.note:  # a file operation has no result to carry them
+                notes += self.mirror.notes
+                self.mirror.notes.clear()
+        if outcome.reason == "lost" and not holder.is_open(self.guest):
+            self.guest.destroy()
+        return outcome
+
+    def _unless_cut(self, job: Job, outcome: Exit, notes: list[str]) -> Exit:
+        """The relay leaves its log if it never heard the command's end."""
+        log, reason = f"{self._stem(job.id)}.log", outcome.reason
+        with suppress(FileNotFoundError), open(log, "rb") as file:
+            os.unlink(log)
+            dropped = not holder.is_open(self.guest)
+            if not reason or (dropped and reason != "timeout"):
+                said = client.last_words(file.read()) or "it ended before the command did"
+                notes.append(f"the session on {self.ssh.target} was cut: {said}")
+                return msgspec.structs.replace(outcome, returncode=None, reason="lost")
+            if dropped:
+                notes.append(f"{self.ssh.target} is out of reach, so the command may still run")
+        return outcome
+
+    async def _pull(self) -> bool:
+        assert self.mirror
+        try:
+            await self.mirror.pull()
+        except (Failed, OSError) as error:
+            self.mirror.notes.append(f"changes could not be brought back: {error}")
+        return self.mirror.complete
+
+    async def close(self) -> None:
+        """Leave nothing on the other host, except changes that could not be brought back."""
+        await holder.release(self.guest)
+        if (mirror := self.mirror) and NOTE in self.site.notes:
+            if mirror.complete if self.site.one_shot else await self._pull():
+                with suppress(Failed):  # it has gone by itself if no command ran
+                    fate = "keep" if mirror.reusable else "drop"
+                    await self.ssh.call(remote.command(self.id, "end", fate))
+            await starter.remove_directory(self._mirror_state)
