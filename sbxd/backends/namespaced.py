@@ -3,10 +3,10 @@
 import os
 import sys
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from sbxd.backends import kit, landlock, seccomp, seccomp_file
-from sbxd.backends.base import Backend, Host
+from sbxd.backends.base import LIMIT_KEYS, Backend, Host
 from sbxd.backends.launch import Enforcement, Site
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import BackendUnavailable
@@ -40,7 +40,7 @@ class NamespacedSandbox(Sandbox):
 
 
 class Namespaced(Backend):
-    honours = frozenset(
+    honours = LIMIT_KEYS | frozenset(
         {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "capabilities_add", "cap_drop"}
         | {"preset=restricted", "preset=baseline", "preset=privileged"}
         | {"workspace_access=read-only", "workspace_access=review", "workspace_access=none"}
@@ -49,10 +49,11 @@ class Namespaced(Backend):
             "network=inherit",
         }
         | {"syscall_policy=inherit", "syscall_policy=strict", "seccomp_profile", "apparmor_profile"}
+        | {"network=allow_hosts", "publish"}
         | {"read_only_root=true", "read_only_root=false"}
     )
     sandbox_class = NamespacedSandbox
-    host_kernel: ClassVar[bool] = True  # commands run on it, and so can have its Landlock
+    loopback: ClassVar[Literal["passed", "relay"]] = "passed"
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
@@ -102,13 +103,13 @@ class Namespaced(Backend):
         network: Enforcement = "none" if plan.network.kind == "inherit" else "enforced"
         # A guest that cannot apply either of these fails its launch.
         layers: dict[str, Enforcement] = {
-            "landlock": "enforced" if self.host_kernel and landlock.usable() else "none",
+            "landlock": "enforced" if not self.own_kernel and landlock.usable() else "none",
             **({"apparmor": "enforced"} if plan.apparmor_profile else {}),
         }
         return {"filesystem": "enforced", "network": network, "syscalls": "enforced", **layers}
 
     def warnings(self, plan: Plan) -> list[str]:
-        gap = self.host_kernel and landlock.gap(plan)
+        gap = not self.own_kernel and landlock.gap(plan)
         return self.once(gap) if gap else []
 
     def mounts(self, site: Site) -> list[Mount]:
@@ -153,7 +154,7 @@ class Namespaced(Backend):
         plan = site.plan
         binds = [mount for mount in plan.mounts if mount.kind == "bind" and mount.identity]
         carved = ("git", "policy_file", "fs_deny", "credentials", "sbxd")
-        second_layer = self.host_kernel and landlock.usable()
+        second_layer = not self.own_kernel and landlock.usable()
         return {
             "links": [link for link in plan.links if covering(plan.mounts, link[0])],
             "expect": [(mount.target, *mount.identity[:2]) for mount in binds],

@@ -49,7 +49,8 @@ class Gvisor(Bundled):
     name = "gvisor"
     install_hint = "install the runsc package"
     honours = Bundled.honours - {"apparmor_profile"}  # runsc ignores it
-    host_kernel = False
+    own_kernel = True
+    loopback = "relay"  # its sockets exist only in its own kernel
     pty = "relay"
 
     def __init__(self, host: Host) -> None:
