@@ -1,5 +1,3 @@
-import sys
-
 from sbxctl.main import main
 
-sys.exit(main())
+main()

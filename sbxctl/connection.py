@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import json
 import os
-import socket
 import time
-from collections import deque
 
-from sbxctl import places, unix
+from sbxctl import codec, places, unix
 from sbxctl.errors import Disconnected, SbxdError, from_response
 from sbxctl.version import __version__
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    import _socket
+    from collections import deque
     from collections.abc import Callable, Sequence
     from typing import Any, Self
+else:
+    from _collections import deque
 
 _STARTS = 20
 
 
-def dial(start: bool = True) -> socket.socket:
+def dial(start: bool = True) -> _socket.socket:
     """A socket to this user's daemon, which is started if there is none."""
     path = places.socket_path()
     try:
@@ -43,7 +44,7 @@ def dial(start: bool = True) -> socket.socket:
     return sock
 
 
-def _dial_until_started() -> socket.socket:
+def _dial_until_started() -> _socket.socket:
     for _ in range(_STARTS - 1):
         try:
             return dial()
@@ -97,7 +98,7 @@ class Connection:
         self._serial += 1
         message = {"jsonrpc": "2.0", "id": self._serial, "method": method, "params": params}
         try:
-            data = json.dumps(message, ensure_ascii=False).encode() + b"\n"
+            data = codec.encode(message) + b"\n"
         except UnicodeEncodeError as error:
             text = error.object[max(0, error.start - 30) : error.end + 10]
             raise SbxdError(
@@ -105,7 +106,7 @@ class Connection:
                 "only a command's arguments may be other bytes",
             ) from None
         try:
-            sent = socket.send_fds(self.sock, [data], fds) if fds else 0
+            sent = unix.send_fds(self.sock, data, fds) if fds else 0
             self.sock.sendall(memoryview(data)[sent:])
         except ConnectionError:
             pass  # the next read has the daemon's reason, or the end of the stream
@@ -127,7 +128,7 @@ class Connection:
         self._searched = len(self._buffer) if end < 0 else 0
         if end < 0:
             return None
-        message: dict[str, Any] = json.loads(self._buffer[:end])
+        message: dict[str, Any] = codec.decode(self._buffer[:end])
         del self._buffer[: end + 1]
         if "error" in message and message["id"] is None:
             raise from_response(message["error"])

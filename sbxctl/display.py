@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 
 TYPE_CHECKING = False
@@ -25,6 +24,8 @@ def note(message: str) -> None:
 
 
 def print_json(value: Any) -> None:
+    import json
+
     print(json.dumps(value, indent=2))
 
 

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import argparse
-import importlib
 import os
-import signal
 import sys
 
 from sbxctl.display import note
 from sbxctl.errors import SbxdError
 from sbxctl.outcome import OWN_FAILURE
+from sbxctl.quick import QuickParser
 from sbxctl.session import complain
 from sbxctl.version import __version__
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import NoReturn
+    import argparse
+    from typing import Any, NoReturn
 
 # Each has a module in sbxctl.commands, with EXAMPLE, `configure(parser)` and `run(args)`.
 VERBS = {
@@ -46,15 +45,23 @@ VERBS = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        # argparse's own status, 2, could be taken for the command's.
-        raise SbxdError(message, f"see `{self.prog} --help`")
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
+
+def _module(verb: str) -> Any:
+    return __import__(f"sbxctl.commands.{verb}", fromlist=["run"])
 
 
 def parser_for(verb: str) -> argparse.ArgumentParser:
-    module = importlib.import_module(f"sbxctl.commands.{verb}")
-    parser = _Parser(
+    import argparse
+
+    class Parser(argparse.ArgumentParser):
+        def error(self, message: str) -> NoReturn:
+            # argparse's own status, 2, could be taken for the command's.
+            raise SbxdError(message, f"see `{self.prog} --help`")
+
+    module = _module(verb)
+    parser = Parser(
         prog=f"sbxctl {verb}",
         description=f"{VERBS[verb][0].upper()}{VERBS[verb][1:]}.",
         epilog="example:\n  " + module.EXAMPLE.replace("\n", "\n  "),
@@ -62,7 +69,6 @@ def parser_for(verb: str) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     module.configure(parser)
-    parser.set_defaults(run=module.run)
     return parser
 
 
@@ -87,27 +93,41 @@ def _dispatch(argv: list[str]) -> int:
         close = difflib.get_close_matches(argv[0], VERBS, n=1)
         hint = f"did you mean `{close[0]}`?" if close else "see `sbxctl --help`"
         raise SbxdError(f"unknown verb {argv[0]!r}", hint)
-    args = parser_for(argv[0]).parse_args(argv[1:])
-    status: int = args.run(args)
-    if sys.stdout:
-        sys.stdout.flush()
+    module, args = _module(argv[0]), None
+    if argv[0] == "run":
+        module.configure(quick := QuickParser())
+        args = quick.parse(argv[1:])
+    status: int = module.run(args or parser_for(argv[0]).parse_args(argv[1:]))
     return status
 
 
-def main() -> int:
+def run() -> int:
     # If one of the three were closed, a socket of ours would get its number.
     while (fd := os.open(os.devnull, os.O_RDWR)) < 3:
         pass
     os.close(fd)
     try:
-        return _dispatch(sys.argv[1:])
+        status = _dispatch(sys.argv[1:])
+        if sys.stdout:
+            sys.stdout.flush()
+        return status
     except SbxdError as error:
         complain(error)
     except KeyboardInterrupt:
-        return 128 + signal.SIGINT
+        return _INTERRUPTED
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python's last flush fails aloud
         if isinstance(error, BrokenPipeError):
-            return 128 + signal.SIGPIPE
+            return _BROKEN_PIPE
         note(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     return OWN_FAILURE
+
+
+def main() -> NoReturn:
+    status = run()
+    with_output = [stream for stream in (sys.stdout, sys.stderr) if stream]
+    try:
+        for stream in with_output:
+            stream.flush()
+    finally:
+        os._exit(status)  # tearing down the interpreter would add a tenth to the time of a run

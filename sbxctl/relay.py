@@ -8,14 +8,18 @@ from __future__ import annotations
 
 import _thread
 import errno
-import fcntl
 import os
-import select
 import stat
 import sys
 import time
 
 _CHUNK = 1 << 18
+
+
+def _wait(readable: list[int], writable: list[int]) -> None:
+    import select
+
+    select.select(readable, writable, [])
 
 
 def write_all(fd: int, data: bytes) -> None:
@@ -24,7 +28,7 @@ def write_all(fd: int, data: bytes) -> None:
         try:
             view = view[os.write(fd, view) :]
         except BlockingIOError:  # someone who shares this descriptor made it non-blocking
-            select.select([], [fd], [])
+            _wait([], [fd])
 
 
 def _same_file(first: int, second: int) -> bool:
@@ -84,7 +88,7 @@ class Relay:
         try:
             while True:
                 try:
-                    select.select([0], [], [])
+                    _wait([0], [])
                     data = os.read(0, _CHUNK)
                 except OSError as error:
                     # A background job may not read its terminal, but may come to the foreground.
@@ -104,7 +108,7 @@ class Relay:
         os.set_blocking(target, False)
         try:
             while data := os.pread(0, _CHUNK, self._start + self._fed):
-                select.select([], [target], [])
+                _wait([], [target])
                 with self._feeding:
                     self._fed += os.write(target, data)
         except OSError:
@@ -117,6 +121,7 @@ class Relay:
         for done in self._running:
             done.acquire()
         if self._seekable:
+            import fcntl
             import termios
 
             self._feeding.acquire()

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import binascii
 import os
-import signal
 
 from sbxctl import outcome
 from sbxctl.connection import Connection
@@ -15,8 +13,11 @@ from sbxctl.session import connect
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    import signal
     from argparse import ArgumentParser, Namespace
     from typing import Any
+else:
+    import _signal as signal  # the same, less the enums that take 3 ms to load
 
 _FORWARDED = (
     signal.SIGINT,
@@ -58,6 +59,8 @@ def command_params(args: Namespace, argv: list[str]) -> dict[str, Any]:
     try:
         params["argv"] = [word.decode() for word in raw]
     except UnicodeDecodeError:
+        import binascii
+
         params["argv_base64"] = [binascii.b2a_base64(word, newline=False).decode() for word in raw]
     return params
 

@@ -1,13 +1,20 @@
 """Unix sockets at paths of any length, and who is at their other end."""
 
+from __future__ import annotations
+
+import _socket
 import os
-import socket
 import sys
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import socket
+    from collections.abc import Sequence
 
 _MAX_NAME = 100  # sun_path holds 104 bytes on macOS and 108 on Linux
 
 
-def _at(sock: socket.socket, action: str, path: str) -> None:
+def _at(sock: _socket.socket, action: str, path: str) -> None:
     if len(os.fsencode(path)) <= _MAX_NAME:
         getattr(sock, action)(path)
         return
@@ -25,8 +32,9 @@ def _at(sock: socket.socket, action: str, path: str) -> None:
         os.close(directory)
 
 
-def connect(path: str) -> socket.socket:
-    sock = socket.socket(socket.AF_UNIX)
+def connect(path: str) -> _socket.socket:
+    """The bare C socket, since loading `socket` would add a sixth to the time of a run."""
+    sock = _socket.socket(_socket.AF_UNIX)
     try:
         _at(sock, "connect", path)
     except OSError:
@@ -45,6 +53,8 @@ def answers(path: str) -> bool:
 
 def listen(path: str) -> socket.socket:
     """A listening socket that only this user can reach. It replaces a socket left at `path`."""
+    import socket
+
     if os.path.lexists(path):
         os.unlink(path)
     sock = socket.socket(socket.AF_UNIX)
@@ -58,9 +68,14 @@ def listen(path: str) -> socket.socket:
     return sock
 
 
-def peer_uid(sock: socket.socket) -> int:
+def send_fds(sock: _socket.socket, data: bytes, fds: Sequence[int]) -> int:
+    packed = b"".join(fd.to_bytes(4, sys.byteorder) for fd in fds)
+    return sock.sendmsg([data], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, packed)])
+
+
+def peer_uid(sock: _socket.socket) -> int:
     if sys.platform == "linux":
-        credentials = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+        credentials = sock.getsockopt(_socket.SOL_SOCKET, _socket.SO_PEERCRED, 12)
     else:
         credentials = sock.getsockopt(0, 1, 76)  # SOL_LOCAL, LOCAL_PEERCRED, struct xucred
     return int.from_bytes(credentials[4:8], sys.byteorder)

@@ -1,6 +1,10 @@
-import argparse
+from __future__ import annotations
 
-from sbxctl import flags, running
+from sbxctl import flags, quick, running
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import argparse
 
 EXAMPLE = """\
 sbxctl run -- python -m pytest
@@ -11,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "sbxctl run [flags] -- COMMAND [ARG]..."
     running.add_run_flags(parser)
     flags.add_policy_flags(parser)
-    parser.add_argument("argv", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)
+    parser.add_argument("argv", nargs=quick.REMAINDER, help=quick.SUPPRESS)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -181,15 +181,21 @@ def test_odd_bytes_and_names_stay_text(ctl, scratch):
 
 
 def test_run_imports_the_standard_library_only(daemon, workspace):
+    daemon.start()
     script = (
-        "import sys; before = set(sys.modules); from sbxctl.main import main\n"
-        "sys.argv = ['sbxctl', 'run', '--', 'true']; assert main() == 0\n"
+        "import sys; before = set(sys.modules); from sbxctl.main import run\n"
+        "sys.argv = ['sbxctl', 'run', '--', 'true']; assert run() == 0\n"
         "print(*{name.partition('.')[0] for name in set(sys.modules) - before})"
     )
     loaded = subprocess.check_output(
-        [sys.executable, "-c", script], env=daemon.env, cwd=workspace, stdin=subprocess.DEVNULL
+        [sys.executable, "-S", "-c", script],
+        env=daemon.env,
+        cwd=workspace,
+        stdin=subprocess.DEVNULL,
     )
-    assert set(os.fsdecode(loaded).split()) - sys.stdlib_module_names == {"sbxctl"}
+    names = set(os.fsdecode(loaded).split())
+    assert names - sys.stdlib_module_names == {"sbxctl"}
+    assert not names & {"argparse", "enum", "json", "re", "socket", "typing"}  # slow to load
 
 
 def test_every_verb_has_help_with_an_example():

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -47,7 +48,7 @@ class Wire:
     """A client that shares no code with the product's."""
 
     def __init__(self, path):
-        self.sock = unix.connect(str(path))
+        self.sock = socket.socket(fileno=unix.connect(str(path)).detach())
         self.sock.settimeout(100)
         self.lines = self.sock.makefile("rb")
         self.serial = 0

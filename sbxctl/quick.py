@@ -1,0 +1,62 @@
+"""Parsing a plain `sbxctl run` line without argparse, which takes longer to load than a run takes.
+
+A verb describes its flags once, to either parser. This one gives up on anything but well-formed
+flags followed by a command, and argparse then gives the help or the error.
+"""
+
+from __future__ import annotations
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, Self
+
+# argparse's constants of these names.
+REMAINDER = "..."
+SUPPRESS = "==SUPPRESS=="
+
+
+class Arguments:
+    def __init__(self, values: dict[str, Any]) -> None:
+        self.__dict__.update(values)
+
+
+class QuickParser:
+    def __init__(self) -> None:
+        self._flags: dict[str, tuple[str, str, tuple[str, ...] | None]] = {}
+        self._defaults: dict[str, Any] = {}
+        self._rest = ""
+
+    def add_argument_group(self, title: str) -> Self:
+        return self
+
+    def add_argument(
+        self,
+        *names: str,
+        dest: str = "",
+        action: str = "store",
+        choices: tuple[str, ...] | None = None,
+        nargs: str = "",
+        metavar: str = "",
+        help: str = "",
+    ) -> None:
+        dest = dest or names[-1].lstrip("-").replace("-", "_")
+        if nargs == REMAINDER:
+            self._rest = dest
+            return
+        self._defaults[dest] = False if action == "store_true" else None
+        self._flags.update(dict.fromkeys(names, (dest, action, choices)))
+
+    def parse(self, words: list[str]) -> Arguments | None:
+        values, words = dict(self._defaults), words[::-1]
+        while words and words[-1] != "--" and words[-1].startswith("-"):
+            if not (flag := self._flags.get(words.pop())):
+                return None
+            dest, action, choices = flag
+            if action == "store_true":
+                values[dest] = True
+            elif not words or words[-1].startswith("-") or (choices and words[-1] not in choices):
+                return None
+            else:
+                value = words.pop()
+                values[dest] = [*(values[dest] or ()), value] if action == "append" else value
+        return Arguments({**values, self._rest: words[::-1]})
