@@ -65,7 +65,14 @@ _FLAGS: tuple[tuple[str, str, Callable[[str], Any], bool, str, str], ...] = (
     ("--enforcement", "enforcement", str, False, "LEVEL", "enforced refuses best-effort limits"),
     ("--syscalls", "syscall_policy", str, False, "MODE", "inherit (the default filter) or strict"),
     ("--image", "image", str, False, "IMAGE", "the image, for a container backend"),
-    ("--ssh", "ssh.target", str, False, "USER@HOST[:PORT]", "the host, for the ssh backend"),
+    (
+        "--ssh",
+        "ssh.target",
+        str,
+        False,
+        "USER@HOST[:PORT]",
+        "run on this host; implies --backend ssh",
+    ),
     ("--setup", "setup_command", str, False, "TEXT", "run this once in the new sandbox"),
 )
 
@@ -104,6 +111,8 @@ def stated_policy(args: Namespace) -> dict[str, Any]:
         value = [parsed(flag, parse, x) for x in given] if repeats else parsed(flag, parse, given)
         table, _, name = key.rpartition(".")
         (policy.setdefault(table, {}) if table else policy)[name] = value
+    if "ssh" in policy:
+        policy.setdefault("backend", "ssh")
     if hosts := policy.pop("allow_host", None):
         if policy.get("network", "allow_hosts") != "allow_hosts":
             raise SbxdError("--allow-host and --network rule each other out", "pass one of them")

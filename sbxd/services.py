@@ -7,6 +7,7 @@ from sbxd.network.service import Gateways
 from sbxd.processes.guards import Guards
 from sbxd.sandboxes.lasting import Lasting
 from sbxd.sandboxes.lifelines import Lifelines
+from sbxd.sandboxes.remotes import Remotes
 from sbxd.service import Service
 from sbxd.terminal.service import Terminals
 from sbxd.terminal.shell import Shells
@@ -16,6 +17,7 @@ SERVICES: tuple[type[Service], ...] = (
     # First, so that the others see the final `ended_by`.
     Limiter,
     Placement,
+    Remotes,
     Guards,
     Gateways,
     Denials,

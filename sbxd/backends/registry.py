@@ -13,6 +13,7 @@ from sbxd.backends.engines.detect import ENGINES, AnyEngine
 from sbxd.backends.oci.gvisor import Gvisor
 from sbxd.backends.oci.runtimes import Crun, Runc
 from sbxd.backends.seatbelt.backend import Seatbelt
+from sbxd.backends.ssh.backend import Ssh
 from sbxd.errors import BackendUnavailable, NotSupported
 from sbxd.policy.plan import Plan
 
@@ -27,6 +28,7 @@ _CLASSES: tuple[type[Backend], ...] = (
     AnyEngine,
     *ENGINES,
     bare.Cgroup,
+    Ssh,
     bare.Bare,
 )
 _AUTO = ("seatbelt",) if sys.platform == "darwin" else ("crun", "runc", "bwrap")

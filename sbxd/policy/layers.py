@@ -10,7 +10,7 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from sbxd.errors import InvalidPolicy
-from sbxd.policy import capabilities, container, hosts, values
+from sbxd.policy import capabilities, container, hosts, ssh, values
 from sbxd.policy.model import CHOICES, BindMount, Network, Policy
 
 # A higher layer adds to these, so that it cannot lift a restriction by stating another.
@@ -109,6 +109,7 @@ _CLEANERS: dict[str, Callable[[Any], Any]] = {
     "image": _name,
     "container": container.clean,
     "setup_command": values.text,
+    "ssh": ssh.clean,
 }
 
 
