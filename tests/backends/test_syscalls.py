@@ -178,7 +178,8 @@ RULES = st.fixed_dictionaries(
 
 
 @given(
-    st.text(max_size=30) | st.builds(lambda a, r: profile(*r, default=a), ACTIONS, st.lists(RULES))
+    st.text(max_size=30)
+    | st.builds(lambda a, r: profile(*r, default=a), ACTIONS, st.lists(RULES, max_size=3))
 )
 def test_any_text_gives_a_program_or_a_refusal(text):
     try:

@@ -42,7 +42,8 @@ def _mount(mount: Mount) -> spec.Mount:
     if mount.kind == "bind":
         # Plain `ro` would leave whatever is mounted below the source writable.
         access += ["rro"] if mount.is_dir and not mount.writable else []
-        options = ["rbind", *_SAFE, *_locked_flags(mount.source), *access]
+        # Without `rprivate`, so would be whatever the host mounts there later.
+        options = ["rbind", "rprivate", *_SAFE, *_locked_flags(mount.source), *access]
         return spec.Mount(mount.target, "bind", mount.source, list(dict.fromkeys(options)))
     return spec.Mount(mount.target, "tmpfs", "tmpfs", [*_SAFE, "mode=755", *access])
 

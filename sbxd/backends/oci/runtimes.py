@@ -1,13 +1,18 @@
 """runc and crun. Both run detached, so that no runtime process stays beside a sandbox."""
 
 import os
+import re
 from abc import abstractmethod
 from functools import cache
 from typing import ClassVar
 
+import anyio
+
 from sbxd.backends.launch import Launch, Site
 from sbxd.backends.oci.bundle import Bundled
+from sbxd.errors import BackendUnavailable
 from sbxd.host import programs
+from sbxd.policy.plan import Plan
 
 _CGROUPS = "/sys/fs/cgroup"
 _UNIFIED = f"{_CGROUPS}/unified"
@@ -17,9 +22,26 @@ _CONSOLE = "console.sock"
 
 class _Runtime(Bundled):
     flags: ClassVar[tuple[str, ...]]
+    # Earlier releases ignore `rro`, and leave mounts below a read-only directory writable.
+    oldest: ClassVar[tuple[int, int]]
 
     def candidates(self) -> list[str]:
         return list(filter(None, [programs.find(self.name)]))
+
+    async def trial(self, plan: Plan) -> None:
+        try:
+            said = (await anyio.run_process([self.program, "--version"], check=False)).stdout
+        except OSError as error:
+            raise BackendUnavailable(
+                f"{self.program}: {error.strerror}", self.install_hint
+            ) from None
+        found = re.search(rb"version (\d+)\.(\d+)", said.partition(b"\n")[0])
+        if found and (int(found[1]), int(found[2])) < self.oldest:
+            raise BackendUnavailable(
+                f"{self.name} {found[0].decode()} cannot make a whole tree read-only",
+                "install {} {}.{} or later, or use bwrap".format(self.name, *self.oldest),
+            )
+        await super().trial(plan)
 
     @abstractmethod
     def premounts(self) -> list[list[str]]:
@@ -46,6 +68,7 @@ class _Runtime(Bundled):
 class Crun(_Runtime):
     name = "crun"
     flags = ("--cgroup-manager=disabled",)
+    oldest = 1, 4
 
     def premounts(self) -> list[list[str]]:
         # crun refuses a hybrid layout, even when told to leave cgroups alone.
@@ -55,6 +78,7 @@ class Crun(_Runtime):
 class Runc(_Runtime):
     name = "runc"
     flags = ("--rootless=true",)
+    oldest = 1, 1
 
     def premounts(self) -> list[list[str]]:
         # runc makes a cgroup wherever it may, delegated to sbxd or not, and cannot be told not to.

@@ -1,0 +1,56 @@
+"""Where the Linux runtimes' own habits would weaken a Plan."""
+
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import needs
+from tests.support.daemon import SBXCTL, SYSTEM_PATH, RpcError
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these runtimes need Linux")
+
+
+def test_mounts_below_a_read_only_directory_are_read_only_too(new_daemon, scratch):
+    """Also one that the host makes later. The "host" is a mount namespace of the test's own."""
+    daemon = new_daemon(config="[daemon]\npool_size = 0\n")
+    backends = {"crun": "crun", "runc": "runc", "bwrap": "bwrap", "gvisor": "runsc"}
+    for program in backends.values():
+        needs.program(program)
+    for name in ("early", "late"):
+        (scratch / name).mkdir()
+    script = f"""
+        mount -t tmpfs tmpfs {scratch}/early
+        {shlex.join([*SBXCTL, "daemon", "start"])} </dev/null >&2
+        echo started; read _
+        mount -t tmpfs tmpfs {scratch}/late
+    """
+    host = ["unshare", "-Urm", "--propagation", "shared", "sh", "-ec", script]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(host, env=daemon.env, **pipes) as shell:
+        assert shell.stdout.readline() == b"started\n"
+        mounts = [
+            {"host_path": scratch, "container_path": "/shelf", "read_only": True},
+            {"host_path": scratch, "container_path": "/desk"},
+        ]
+        for name in backends:
+            daemon.call("sandbox.create", name=name, policy={"backend": name, "mounts": mounts})
+        shell.communicate(b"\n")
+    assert shell.returncode == 0
+    for name in backends:
+        # /desk gives Landlock a rule for the same directory, so only the mounts are on trial.
+        script = "for d in /desk/early /shelf/early /shelf/late; do : > $d/f && echo $d; done"
+        written = daemon.call("process.run", command=script, sandbox=name)["stdout"].split()
+        assert written[:1] == ["/desk/early"] and "/shelf/early" not in written, name
+        # bwrap always lets later mounts in.
+        assert name == "bwrap" or "/shelf/late" not in written, name
+
+
+@pytest.mark.parametrize(("name", "version"), [("crun", "0.17"), ("runc", "1.0.3")])
+def test_a_runtime_that_would_ignore_rro_is_refused(new_daemon, scratch, name, version):
+    (scratch / name).write_text(f"#!/bin/sh\necho {name} version {version}\n")
+    (scratch / name).chmod(0o755)
+    daemon = new_daemon(env={"PATH": f"{scratch}:{SYSTEM_PATH}"})
+    with pytest.raises(RpcError, match=f"whole tree read-only.*install {name} 1"):
+        daemon.call("process.run", argv=["true"], policy={"backend": name})
