@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated
 
 from msgspec import Meta
@@ -70,7 +71,7 @@ class Settings:
             max_stored_bytes=stored,
         )
 
-    @property
+    @cached_property
     def run_dir(self) -> str:
         """The keeper's socket and each sandbox's bundle. The socket's own directory may be /tmp."""
         return os.path.realpath(self.socket + ".d")

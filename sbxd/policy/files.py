@@ -57,6 +57,8 @@ def load(view: View, path: str, kind: type[T]) -> T:
         raise InvalidPolicy(
             f"{path}: not valid TOML: {error}{_key_at(text, error)}", hint
         ) from None
+    if not tables and kind is PolicyFile:
+        raise InvalidPolicy(f"{path}: there is no [sandbox] table", "add one, or pass no file")
     if stray := [key for key in tables if key in Policy.__struct_fields__]:
         raise InvalidPolicy(
             f"{path}: {stray[0]} is outside the [sandbox] table",

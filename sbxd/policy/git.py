@@ -1,6 +1,7 @@
 """What git needs in a sandbox, and which of its files would run code on the host if changed."""
 
 import os
+import re
 import subprocess
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -23,10 +24,34 @@ class Repository:
     warnings: list[str] = field(default_factory=list)
 
 
-def _settings(view: View, git_dir: str | None) -> list[tuple[str, str, str]]:
-    """Every setting as (file, key, value). Git itself resolves conditional includes."""
+Setting = tuple[str, str, str]  # its file, key and value
+
+# Without these words in a repository's config or the user's, the former changes nothing here.
+_TELLING = re.compile("include|hookspath|worktree", re.IGNORECASE)
+_users: tuple[View, list[Setting]] | None = None
+
+
+def _settings(view: View, git_dir: str | None) -> list[Setting]:
+    """Asks git only when it must, as that is a third of the time that a new Plan takes."""
+    global _users
+    if not _users or not _users[0].unchanged():
+        own = View()
+        _users = own, _ask_git(own, None)
+    seen, settings = _users
+    view.include(seen)
+    if git_dir is None:
+        return settings
+    text = view.text(f"{git_dir}/config")
+    conditional = any(key.startswith("includeif.") for _, key, _ in settings)
+    plain = text and not (
+        conditional or _TELLING.search(text) or view.exists(f"{git_dir}/commondir")
+    )
+    return settings if plain else _ask_git(view, git_dir)
+
+
+def _ask_git(view: View, git_dir: str | None) -> list[Setting]:
     xdg = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
-    for path in (os.path.expanduser("~/.gitconfig"), f"{xdg}/git/config"):
+    for path in ("/etc/gitconfig", os.path.expanduser("~/.gitconfig"), f"{xdg}/git/config"):
         view.lstat(view.real(path), exact=True)
     git = programs.system("git")
     if not git:

@@ -110,5 +110,5 @@ def within(path: str, root: str) -> bool:
 
 def covering(mounts: tuple[Mount, ...] | list[Mount], path: str) -> Mount | None:
     """The mount that decides what a sandbox sees at `path`."""
-    above = [mount for mount in mounts if within(path, mount.target)]
+    above = [m for m in mounts if path.startswith(m.target) and within(path, m.target)]
     return max(reversed(above), key=lambda mount: len(mount.target), default=None)

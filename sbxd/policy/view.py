@@ -45,9 +45,18 @@ class View:
         return _identity(self.lstat(path, exact), exact)
 
     def unchanged(self) -> bool:
-        return all(
-            _identity(_lstat(path), exact) == seen for path, (exact, seen) in self._seen.items()
-        )
+        for path, (exact, seen) in self._seen.items():
+            if seen:
+                if _identity(_lstat(path), exact) != seen:
+                    return False
+            # Most of what is watched is absent, and this finds that out without an exception.
+            elif os.access(path, os.F_OK, follow_symlinks=False):
+                return False
+        return True
+
+    def include(self, other: "View") -> None:
+        """Depend on all that another view has seen."""
+        self._seen.update(other._seen)
 
     def trace(self, path: str) -> tuple[str, list[Link]]:
         """The real path, and each symlink on the way there. What is missing is kept as it is."""
