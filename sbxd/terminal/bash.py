@@ -5,48 +5,68 @@ that terminals ignore, and what is typed never contains one, so an echo cannot p
 """
 
 import re
+import signal
 
 ARGV = ["bash", "--noprofile", "--norc", "--noediting", "+H", "+o", "history", "-i"]
 # Nobody is there to page through output, or to look at colours.
 ENV = {"TERM": "dumb", "PAGER": "cat", "GIT_PAGER": "cat"}
 LONGEST_MARK = 64
-KILL = (
-    b"\n{ builtin kill -KILL %+; builtin wait %+; } 2>/dev/null"  # the job that was just suspended
-)
+# After this, bash drops the rest of a command even if the foreground job survives Ctrl-C and
+# exits later. It is a signal that does nothing to other programs.
+ABANDON = signal.SIGURG
 
 _PIECE = 200  # bytes of a command per line: four times that still fits macOS's 1024
+_ERASE_LINE = b"\x15"  # someone may have typed half of one
 _SPECIAL = re.compile(rb"[^A-Za-z0-9_./,:=-]")
 
 # Marks go to a descriptor of their own, so that `exec >log` does not take them along.
+# Standard error is hidden around our own steps for the sake of `set -x`.
+# The assignment to LINENO makes errors count lines from the start of the command.
 SETUP = rb"""exec 219>&1; stty -echo 2>/dev/null; unset HISTFILE MAILCHECK TMOUT; PS1= PS2=
 __sbxd_mark() { builtin printf '\033]7770;%s;%s\007' "$__sbxd_token" "$1" >&219; }
-__sbxd_begin() { __sbxd_mark begin; builtin return "${__sbxd_status:-0}"; }
-__sbxd_end() { builtin local s=$?; [[ -z ${__sbxd_token-} ]] || \
-{ __sbxd_status=$s; __sbxd_mark "$s"; __sbxd_token=; }; }
-readonly -f __sbxd_mark __sbxd_begin __sbxd_end
+__sbxd_begin() {
+  __sbxd_token=$__sbxd_next __sbxd_next=
+  __sbxd_text='echo "sbxd: the command did not arrive whole, and was not run"; (exit 125)'
+  (( ${#__sbxd_parts[@]} != __sbxd_count )) || builtin printf -v __sbxd_text %s "${__sbxd_parts[@]}"
+  __sbxd_parts=()
+  [[ $- != *x* ]] || { builtin set +x; __sbxd_text=$'set -x\n'$__sbxd_text; }
+  __sbxd_mark begin; builtin return "${__sbxd_status:-0}"
+}
+__sbxd_end() {
+  builtin local status=$?
+  [[ -z ${__sbxd_token-} ]] || { __sbxd_status=$status; __sbxd_mark $status; __sbxd_token=; }
+}
+__sbxd_kill_stopped() {
+  builtin local IFS=$'\n' job
+  for job in $(builtin jobs -ps); do builtin kill -KILL -- "-$job" || :; done
+}
+__sbxd_prompt='{ __sbxd_end; } 2>/dev/null; if { [[ ${__sbxd_next-} ]]; } 2>/dev/null; then
+  { __sbxd_begin && :; } 2>/dev/null; \builtin eval "${__sbxd_text:LINENO=1,0}" </dev/null
+  { __sbxd_end; } 2>/dev/null; fi'
+trap '{ [[ -z ${__sbxd_token-} ]] || { __sbxd_kill_stopped; builtin kill -INT $$; }
+} 2>/dev/null' URG
 """
-# Standard error is hidden for the sake of `set -x`.
-_BEGIN = b"{ __sbxd_begin && :; } 2>/dev/null\n"
-_END = b"{ __sbxd_end; } 2>/dev/null"
-# In a sourced file bash does not announce jobs or `exit`; in `eval`, errors name no file.
-_RUN = b"""\\builtin . /dev/fd/218 218<<<'\\builtin eval "$__sbxd_text" 218<&-' </dev/null"""
 
 
 def script(token: str, command: bytes) -> bytes:
-    """Short lines of plain ASCII, which no terminal cuts or takes for keys."""
-    whole, lines = _BEGIN + command, [b"__sbxd_text="]
-    for at in range(0, len(whole), _PIECE):
-        quoted = _SPECIAL.sub(lambda found: b"\\x%02x" % found[0][0], whole[at : at + _PIECE])
-        lines.append(b"__sbxd_text+=$'%s'" % quoted)
-    # An interrupt skips the rest of the line, and then the prompt's hook makes the mark.
-    hook = b"PROMPT_COMMAND='%s'" % _END
-    lines.append(b"%s; __sbxd_token=%s; %s; %s\n" % (hook, token.encode(), _RUN, _END))
-    return b"\n".join(lines)
+    """Short lines of plain ASCII, which no terminal cuts or takes for keys.
+
+    The command runs from the prompt's hook, where bash announces neither jobs nor `exit`. If it
+    is abandoned, bash comes back to the hook, which then marks the end.
+    """
+    starts = range(0, len(command) or 1, _PIECE)
+    lines = [_ERASE_LINE, b"__sbxd_parts=()"]
+    for number, at in enumerate(starts):
+        quoted = _SPECIAL.sub(lambda found: b"\\x%02x" % found[0][0], command[at : at + _PIECE])
+        lines.append(b"__sbxd_parts[%d]=$'%s'" % (number, quoted))
+    last = b"PROMPT_COMMAND=$__sbxd_prompt __sbxd_count=%d __sbxd_next=%s\n"
+    return b"\n".join([*lines, last % (len(starts), token.encode())])
 
 
 def probe(token: str) -> bytes:
     """Has a bash that is at its prompt mark the end, whatever became of the hook."""
-    return b"\n__sbxd_token=%s; { (exit 130) || __sbxd_end; } 2>/dev/null\n" % token.encode()
+    line = b"\n{ __sbxd_token=%s; __sbxd_kill_stopped; (exit 130) || __sbxd_end; } 2>/dev/null\n"
+    return line % token.encode()
 
 
 def marks(token: str) -> re.Pattern[bytes]:

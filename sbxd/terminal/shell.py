@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+import signal
 import time
 import zlib
 from typing import TYPE_CHECKING, Annotated
@@ -66,7 +67,7 @@ class Shells(Service):
                 said = transcript.between(process, 0, transcript.written(process), 1000).text
                 raise NotSupported(
                     f"bash did not start in this sandbox: {' '.join(said.split())[-300:]}",
-                    "a lasting shell needs bash and /dev/fd; process.run needs neither",
+                    "a lasting shell needs bash on the PATH; process.run does not",
                 )
         except BaseException:
             process.stop()
@@ -172,7 +173,13 @@ class Shells(Service):
 def _result(command: ShellCommand, limit: int) -> Ran:
     record, ended_by = command.process.record, command.order.ended_by
     closed = command.status is None
-    part = transcript.between(command.process, command.start, command.end, limit)
+    start, end = command.start, command.end
+    if (
+        ended_by
+        and transcript.between(command.process, max(start, end - 2), end, 2).head == b"\r\n"
+    ):
+        end -= 2 * (command.status == 128 + signal.SIGINT)  # bash's own, after a Ctrl-C
+    part = transcript.between(command.process, start, end, limit)
     # The terminal put a CR before each LF, so this gives back exactly what was written.
     head, tail = (data.replace(b"\r\n", b"\n") for data in (part.head, part.tail))
     exit_code = record.exit_code if closed else command.status
@@ -182,6 +189,6 @@ def _result(command: ShellCommand, limit: int) -> Ran:
         ended_by=ended_by or (record.ended_by if closed else None),
         closed=closed,
         truncated=bool(part.omitted),
-        offset=command.start,
-        next_offset=command.end,
+        offset=start,
+        next_offset=end,
     )

@@ -1,6 +1,6 @@
 """One command in a lasting shell, from typing it to its end mark, in this daemon or the next."""
 
-import math
+import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +9,7 @@ import anyio
 import anyio.to_thread
 from msgspec import Struct
 
-from sbxd.errors import Conflict
+from sbxd.errors import Conflict, SbxdError
 from sbxd.processes.process import Process
 from sbxd.processes.record import EndedBy
 from sbxd.terminal import bash, transcript
@@ -18,7 +18,9 @@ _CHUNK = 1 << 18
 _LONG_COMMAND = 1 << 14  # quoting more than this is left to a thread
 # Keys work through any backend, and reach the foreground job alone. Each gets this long.
 _PATIENCE_SECS = 2
-_INTERRUPT, _QUIT, _SUSPEND = b"\x03", b"\x1c", b"\x1a"
+_HEAD_START_SECS = 0.05  # a signal goes by way of the guest, and keys go straight in
+_LAST_CHANCE_SECS = 4
+_INTERRUPT, _SUSPEND = b"\x03", b"\x1a"
 
 
 class Order(Struct):
@@ -73,23 +75,35 @@ class ShellCommand:
         elif text is not None:
             typed = bash.script(order.token, text)
         if not order.ended_by:
-            left = math.inf if order.deadline is None else order.deadline - time.time()
             with self._waiting:
                 if typed:
                     self._save()
                 else:
                     await self._caught_up.wait()  # it may have ended in time, with nobody there
-                with anyio.move_on_after(left):
+                with anyio.move_on_after(order.deadline and order.deadline - time.time()):
                     await self._type(setup + typed)
                     await anyio.sleep_forever()
             self.interrupt("timeout")
         await self._caught_up.wait()
-        probe = bash.probe(order.token)
-        for keys in (_INTERRUPT, _INTERRUPT + probe, _QUIT + probe, _SUSPEND + bash.KILL + probe):
+        await self._abandon()
+
+    async def _abandon(self) -> None:
+        """Ever harder means, until the end mark cancels this."""
+        probe = bash.probe(self.order.token)
+        for number, keys in (
+            (bash.ABANDON, _INTERRUPT),
+            (bash.ABANDON, _INTERRUPT + probe),
+            (signal.SIGTSTP, _SUSPEND + probe),  # the signal is for a program in raw mode
+        ):
+            with anyio.move_on_after(_PATIENCE_SECS):
+                with suppress(SbxdError):
+                    await self.process.signal(number)
+                await anyio.sleep(_HEAD_START_SECS)
             with anyio.move_on_after(_PATIENCE_SECS):
                 await self._type(keys)
                 await anyio.sleep_forever()
-        self.process.stop(order.ended_by or "signal")
+        await anyio.sleep(_LAST_CHANCE_SECS)
+        self.process.stop(self.order.ended_by or "signal")
 
     async def _type(self, data: bytes) -> None:
         with suppress(Conflict):  # the shell has ended, which `_read` finds out
