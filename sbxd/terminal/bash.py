@@ -22,13 +22,16 @@ _SPECIAL = re.compile(rb"[^A-Za-z0-9_./,:=-]")
 # Marks go to a descriptor of their own, so that `exec >log` does not take them along.
 # Standard error is hidden around our own steps for the sake of `set -x`.
 # The assignment to LINENO makes errors count lines from the start of the command.
+# The trap does nothing at the prompt, where input is the terminal: an interrupt from within a
+# trap while bash 5.2 reads a line makes it go on to parse freed memory.
 SETUP = rb"""exec 219>&1; stty -echo 2>/dev/null; unset HISTFILE MAILCHECK TMOUT; PS1= PS2=
 __sbxd_mark() { builtin printf '\033]7770;%s;%s\007' "$__sbxd_token" "$1" >&219; }
 __sbxd_begin() {
   __sbxd_token=$__sbxd_next __sbxd_next=
   __sbxd_text='echo "sbxd: the command did not arrive whole, and was not run"; (exit 125)'
   (( ${#__sbxd_parts[@]} != __sbxd_count )) || builtin printf -v __sbxd_text %s "${__sbxd_parts[@]}"
-  __sbxd_parts=()
+  [[ -z ${__sbxd_heard-} ]] || __sbxd_late=
+  __sbxd_parts=() __sbxd_heard=
   [[ $- != *x* ]] || { builtin set +x; __sbxd_text=$'set -x\n'$__sbxd_text; }
   __sbxd_mark begin; builtin return "${__sbxd_status:-0}"
 }
@@ -43,19 +46,24 @@ __sbxd_kill_stopped() {
 __sbxd_prompt='{ __sbxd_end; } 2>/dev/null; if { [[ ${__sbxd_next-} ]]; } 2>/dev/null; then
   { __sbxd_begin && :; } 2>/dev/null; \builtin eval "${__sbxd_text:LINENO=1,0}" </dev/null
   { __sbxd_end; } 2>/dev/null; fi'
-trap '{ [[ -z ${__sbxd_token-} ]] || { __sbxd_kill_stopped; builtin kill -INT $$; }
-} 2>/dev/null' URG
+__sbxd_abandon() {
+  [[ -z ${__sbxd_late-} ]] || { __sbxd_late=; builtin return; }
+  __sbxd_heard=1
+  [[ -z ${__sbxd_token-} || -t 0 ]] || { __sbxd_kill_stopped; builtin kill -INT $$; }
+}
+trap '{ __sbxd_abandon; } 2>/dev/null' URG
 """
 
 
-def script(token: str, command: bytes) -> bytes:
+def script(token: str, command: bytes, signalled: bool = False) -> bytes:
     """Short lines of plain ASCII, which no terminal cuts or takes for keys.
 
     The command runs from the prompt's hook, where bash announces neither jobs nor `exit`. If it
-    is abandoned, bash comes back to the hook, which then marks the end.
+    is abandoned, bash comes back to the hook, which then marks the end. If the one before was
+    `signalled` and ended before the signal came, that signal must not abandon this one.
     """
     starts = range(0, len(command) or 1, _PIECE)
-    lines = [_ERASE_LINE, b"__sbxd_parts=()"]
+    lines = [_ERASE_LINE, b"__sbxd_parts=() __sbxd_late=%s" % (b"1" * signalled)]
     for number, at in enumerate(starts):
         quoted = _SPECIAL.sub(lambda found: b"\\x%02x" % found[0][0], command[at : at + _PIECE])
         lines.append(b"__sbxd_parts[%d]=$'%s'" % (number, quoted))

@@ -39,6 +39,11 @@ class _Screen(pyte.Screen):
     def repeat(self, count: int = 1, **_: Any) -> None:
         self.draw(self._last * min(count or 1, self.columns))
 
+    def delete_lines(self, count: int | None = None) -> None:
+        for row in range(self.lines):
+            _ = self.buffer[row]  # pyte does not move a line that was never made
+        super().delete_lines(count)
+
     def _scroll(self, count: int, up: bool) -> None:
         top, bottom = self.margins or (0, self.lines - 1)
         x, y, self.cursor.y = self.cursor.x, self.cursor.y, top

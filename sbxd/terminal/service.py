@@ -70,9 +70,10 @@ class Terminals(Service):
     async def resize(self, process: Process, rows: int, cols: int) -> None:
         require_terminal(process)
         await self.core.processes.confirm(process)
-        if (fd := process.terminal_fd) is None or not process.running:
+        if (fd := process.terminal_fd) is None or not process.job or process.job.exit:
             raise Conflict(f"process {process.id} has ended")
         termios.tcsetwinsize(fd, (rows, cols))
+        process.job.resize(rows, cols)
         process.record.terminal_size = rows, cols
 
     def emulator(self, process: Process) -> Emulator:

@@ -154,7 +154,8 @@ class Shells(Service):
                 notes[process.id] = msgspec.to_builtins(order)
                 self.core.sandboxes.save(process.sandbox)
 
-        command = ShellCommand(process, order, save)
+        earlier = self._latest.get(process.id)
+        command = ShellCommand(process, order, save, bool(earlier and earlier.signalled))
         if process.running:
             self._latest[process.id] = command
         self.core.background(command.see_through, setup, text)

@@ -35,12 +35,16 @@ class Order(Struct):
 
 
 class ShellCommand:
-    def __init__(self, process: Process, order: Order, save: Callable[[], None]) -> None:
+    def __init__(
+        self, process: Process, order: Order, save: Callable[[], None], after_signal: bool
+    ) -> None:
         self.process = process
         self.order = order
         self.start = self.end = order.offset  # of its output
         self.status: int | None = None  # stays None if the shell ends first
         self.done = anyio.Event()
+        self.signalled = False
+        self._after_signal = after_signal
         self._save = save
         self._waiting = anyio.CancelScope()
         self._caught_up = anyio.Event()
@@ -71,9 +75,11 @@ class ShellCommand:
     async def _drive(self, setup: bytes, text: bytes | None) -> None:
         order, typed = self.order, b""
         if text is not None and len(text) > _LONG_COMMAND:
-            typed = await anyio.to_thread.run_sync(bash.script, order.token, text)
+            typed = await anyio.to_thread.run_sync(
+                bash.script, order.token, text, self._after_signal
+            )
         elif text is not None:
-            typed = bash.script(order.token, text)
+            typed = bash.script(order.token, text, self._after_signal)
         if not order.ended_by:
             with self._waiting:
                 if typed:
@@ -89,7 +95,7 @@ class ShellCommand:
 
     async def _abandon(self) -> None:
         """Ever harder means, until the end mark cancels this."""
-        probe = bash.probe(self.order.token)
+        probe, self.signalled = bash.probe(self.order.token), True
         for number, keys in (
             (bash.ABANDON, _INTERRUPT),
             (bash.ABANDON, _INTERRUPT + probe),
