@@ -1,6 +1,7 @@
 """Deciding what a sandbox sees of the host's files. Every rule works on resolved paths."""
 
 import os
+import shlex
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -51,6 +52,14 @@ class Filesystem:
         self._hide(secrets)
         self._protect(protected)
         self.layout.pin()
+        for path in sorted(self.view.closed):
+            # One command could close it, so that the next finds its contents unprotected.
+            found = self.view.lstat(path)
+            if found and found.st_uid == os.geteuid() and self.layout.is_writable(path):
+                raise InvalidPolicy(
+                    f"cannot look inside {path} for paths to protect",
+                    f"run `chmod u+rx {shlex.quote(path)}`",
+                )
         if mount := self.layout.without_mount_point():
             kind = "directory" if mount.is_dir else "file"
             raise InvalidPolicy(

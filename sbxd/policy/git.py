@@ -88,6 +88,11 @@ def _pointer(view: View, path: str) -> str:
     return view.real(os.path.join(os.path.dirname(path), target)) if target else ""
 
 
+def _is_git_dir(view: View, path: str) -> bool:
+    """Not by HEAD alone, which one command could remove so that the next can write the rest."""
+    return any(view.is_file(f"{path}/{name}") for name in ("config", "commondir", "HEAD"))
+
+
 def inspect(view: View, workspace: str | None) -> Repository:
     repository = Repository()
     git_dir = ""
@@ -97,7 +102,7 @@ def inspect(view: View, workspace: str | None) -> Repository:
         git_dir = _pointer(view, dot_git)
     elif workspace and view.is_dir(dot_git):
         git_dir = dot_git
-    if git_dir and not view.exists(f"{git_dir}/HEAD"):
+    if git_dir and not _is_git_dir(view, git_dir):
         git_dir = ""
     settings = _settings(view, git_dir or None)
     repository.identity = {key: value for _, key, value in settings if key in _CARRIED}
@@ -107,7 +112,12 @@ def inspect(view: View, workspace: str | None) -> Repository:
     # A command may have written `.git`, so only a directory that points back here is believed.
     above = os.path.dirname(git_dir)
     linked = (
-        os.path.basename(above) == "worktrees" and _pointer(view, f"{git_dir}/gitdir") == dot_git
+        os.path.basename(above) == "worktrees"
+        and _pointer(view, f"{git_dir}/gitdir") == dot_git
+        # Or a workspace in any directory named `worktrees` could claim that one's parent.
+        and view.is_file(f"{os.path.dirname(above)}/HEAD")
+        and view.is_dir(f"{os.path.dirname(above)}/objects")
+        and not within(workspace, above)
     )
     common = os.path.dirname(above) if linked else git_dir
     trees = [value for _, key, value in settings if key == "core.worktree"]
@@ -135,7 +145,7 @@ def inspect(view: View, workspace: str | None) -> Repository:
 def _protect_directory(
     view: View, repository: Repository, git_dir: str, workspace: str, depth: int = 0
 ) -> None:
-    if repository.outside or within(git_dir, workspace):
+    if repository.outside or within(view.real(git_dir), workspace):
         with suppress(OSError):
             os.mkdir(f"{git_dir}/hooks")  # git's own template makes it; a mount needs it
     # `commondir` would send git to another directory for its config and hooks.
@@ -165,7 +175,7 @@ def _protect_modules(
         path = f"{directory}/{name}"
         if view.real(path) != f"{view.real(directory)}/{name}":
             continue
-        if not view.is_file(f"{path}/HEAD"):
+        if not _is_git_dir(view, path):
             _protect_modules(view, repository, path, workspace, depth + 1)
             continue
         _protect_directory(view, repository, path, workspace, depth + 1)

@@ -33,10 +33,16 @@ def _identity(found: os.stat_result | None, exact: bool) -> tuple[int, ...]:
 class View:
     def __init__(self) -> None:
         self._seen: dict[str, tuple[bool, tuple[int, ...]]] = {}
+        self.closed: set[str] = set()  # directories whose mode kept us from looking inside
 
     def lstat(self, path: str, exact: bool = False) -> os.stat_result | None:
         """With `exact`, any change to the file counts, and not only its replacement."""
-        found = _lstat(path)
+        try:
+            found = os.lstat(path)
+        except OSError as error:
+            found = None
+            if error.errno == errno.EACCES:
+                self.closed.add(os.path.dirname(path))
         if path not in self._seen or (exact and not self._seen[path][0]):
             self._seen[path] = exact, _identity(found, exact)
         return found
@@ -103,7 +109,9 @@ class View:
         self.lstat(self.real(path), exact=True)
         try:
             return sorted(os.listdir(path))
-        except OSError:
+        except OSError as error:
+            if error.errno == errno.EACCES:
+                self.closed.add(self.real(path))
             return []
 
     def read(self, path: str) -> bytes:

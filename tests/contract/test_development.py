@@ -106,6 +106,20 @@ def test_hooks_and_config_cannot_be_changed_or_swapped(box, repo):
     assert (repo / "config").read_text() == before
 
 
+@pytest.mark.only("bwrap")
+@pytest.mark.parametrize(
+    ("hide", "unhide"),
+    [("mv .git/HEAD HEAD", "mv HEAD .git/HEAD"), ("chmod 0 .git", "chmod 755 .git")],
+)
+def test_one_command_cannot_hide_the_repository_from_the_next_plan(box, repo, hide, unhide):
+    before = (repo / "config").read_text()
+    box.out(hide)
+    ran = box.ctl("run", "--", "sh", "-c", f"{unhide}; echo x >> .git/config")
+    repo.chmod(0o755)
+    assert ran.returncode != 0 and (repo / "config").read_text() == before
+    box.out("echo x >> .git/description")
+
+
 def test_a_config_that_the_host_replaces_is_protected_again(box, repo):
     for number in range(2):
         box.out("true")  # leaves warm sandboxes that cover the old file

@@ -159,6 +159,15 @@ def test_a_forged_git_pointer_mounts_no_other_repository(plan, workspace, scratc
     assert not shows(resolved, scratch / "other/.git") and "not mounted" in resolved["warnings"][0]
 
 
+def test_a_workspace_cannot_pose_as_a_worktree_of_the_directory_above(plan, scratch):
+    workspace = scratch / "worktrees" / "feature"
+    workspace.mkdir(parents=True)
+    for name, text in {".git": "gitdir: .", "gitdir": ".git", "HEAD": "ref: refs/heads/x"}.items():
+        (workspace / name).write_text(text)
+    resolved = plan(workspace=workspace)
+    assert shows(resolved, workspace) and not shows(resolved, scratch)
+
+
 def test_hooks_and_includes_that_the_config_names_are_protected(plan, workspace):
     subprocess.run(["git", "init", "-q", workspace], check=True)
     program(workspace / ".husky/pre-commit")
