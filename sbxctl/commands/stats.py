@@ -1,6 +1,7 @@
 import argparse
 
 from sbxctl.display import print_json, print_table, size, span
+from sbxctl.errors import SbxdError
 from sbxctl.session import connect
 
 EXAMPLE = "sbxctl stats p3f9c2a71b04e"
@@ -17,7 +18,13 @@ def run(args: argparse.Namespace) -> int:
         record["id"]
         for record in daemon.call("process.list", running=True, limit=1000)["processes"]
     ]
-    items = [daemon.call("process.stats", id=id) for id in ids]
+    items = []
+    for id in ids:
+        try:
+            items.append(daemon.persist("process.stats", id=id))
+        except SbxdError as error:
+            if args.ids or error.kind != "not_found":  # a listed one may be removed meanwhile
+                raise
     if args.json:
         print_json(items)
         return 0

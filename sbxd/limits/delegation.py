@@ -49,7 +49,7 @@ def _handed_over(directory: str) -> bool:
     return False
 
 
-async def _delegated(keeper: int) -> str | None:
+async def delegated(keeper: int) -> str | None:
     """The keeper's cgroup, if it was delegated, and to nobody else."""
     line = re.search("^0::(/.*)$", _membership(keeper), re.MULTILINE)
     if not line or not unified():
@@ -91,11 +91,11 @@ async def find(keeper: int) -> Subtree:
     if opted_out():
         raise NotDelegated(f"{OPT_OUT} is set")
     reason = "the daemon's cgroup is not delegated to it"
-    root = await _delegated(keeper)
+    root = await delegated(keeper)
     if not root or systemd.is_service() or _SCOPE.search(root):
         try:
             await _enter_scope(keeper)
-            root = await _delegated(keeper)
+            root = await delegated(keeper)
         except systemd.Refused as refusal:
             reason += f", and {refusal}"
     if not root:

@@ -164,6 +164,10 @@ class Limiter(Service):
             by_rlimit = record.signal in (signal.SIGXCPU, signal.SIGKILL)
             if (by_rlimit and not process.job.exit.reason) or record.exit_code == _SHELL_XCPU:
                 record.ended_by = "cpu_time"
+        if sandbox.site.one_shot and sandbox.backend.local and process.job and not process.job.last:
+            applied = Applied.of(sandbox.site)  # that was the setup, whose time is its own
+            applied.own_cpu_secs = census.take(sandbox).cpu_secs
+            applied.keep(sandbox.site)
         if sandbox.site.agent:  # a budget that was lifted meanwhile did not hold throughout
             standing = self._budget_levels(sandbox)
             for key in record.enforcement:

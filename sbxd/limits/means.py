@@ -21,9 +21,8 @@ class Applied(Struct):
 
     enforcement: dict[str, Enforcement] = {}
     warnings: list[str] = []
-    # What a kernel of the sandbox's own had used before any command ran.
-    own_bytes: int = 0
-    own_cpu_secs: float = 0.0
+    own_bytes: int = 0  # what a kernel of the sandbox's own uses when idle
+    own_cpu_secs: float = 0.0  # what that kernel and `setup_command` used before the command
     # The cgroup's counts when the last command finished.
     oom_kills: int = 0
     refused_forks: int = 0

@@ -38,13 +38,6 @@ def _writing() -> Iterator[None]:
         raise LaunchFailed(f"cannot set up a cgroup: {error}", "run `sbxctl doctor`") from None
 
 
-def _counts(directory: str) -> tuple[int, int]:
-    """OOM kills and refused forks."""
-    kills = cgroup.number(directory, "memory.events", "oom_kill") or 0
-    # Newer kernels count a refusal where the limit is, which may be in an agent's cgroup.
-    return kills, cgroup.number(directory, "pids.events", "max") or 0
-
-
 class Placement(Service):
     def __init__(self, core: Core) -> None:
         super().__init__(core)
@@ -120,13 +113,24 @@ class Placement(Service):
                 pid = sandbox.guest.pid
                 await anyio.to_thread.run_sync(cgroup.write, directory, "cgroup.procs", pid)
 
+    def _counts(self, site: Site) -> tuple[int, int]:
+        """OOM kills and refused forks."""
+        assert site.cgroup
+        forks = cgroup.number(site.cgroup, "pids.events", "max") or 0
+        for agent in self.budgets.over(site.agent):
+            if self.subtree:  # kernels with this file count a refusal where the limit is
+                forks += (
+                    cgroup.number(self.subtree.of_agent(agent), "pids.events.local", "max") or 0
+                )
+        return cgroup.number(site.cgroup, "memory.events", "oom_kill") or 0, forks
+
     def on_start(self, process: Process) -> None:
         assert process.sandbox
         site = process.sandbox.site
-        if site.cgroup and not site.one_shot:
+        if site.cgroup and (not site.one_shot or self.budgets.over(site.agent)):
             applied = Applied.of(site)  # an adopted command may have been hit with no daemon there
             known = applied.oom_kills, applied.refused_forks
-            self._before[process.id] = known if process.job else _counts(site.cgroup)
+            self._before[process.id] = known if process.job else self._counts(site)
 
     def measure(self, process: Process, usage: Usage) -> None:
         assert process.sandbox
@@ -153,8 +157,8 @@ class Placement(Service):
         before = self._before.pop(process.id, (0, 0))
         if not sandbox or not sandbox.site.cgroup or not (process.job and process.job.exit):
             return
-        site, counts = sandbox.site, _counts(sandbox.site.cgroup)
-        kills, forks = (now - then for now, then in zip(counts, before, strict=True))
+        site, counts = sandbox.site, self._counts(sandbox.site)
+        kills, forks = (max(0, now - then) for now, then in zip(counts, before, strict=True))
         if site.one_shot:
             self._account(site, record.usage)
         else:
@@ -168,6 +172,8 @@ class Placement(Service):
             record.warnings.append(f"max_pids was reached: {forks} new task(s) refused")
         if kills:
             _name_oom(process)
+            if not cgroup.number(sandbox.site.cgroup, "memory.events", "oom"):
+                record.warnings.append("the memory that ran out was the agent's or the host's")
 
     async def on_destroy(self, site: Site) -> None:
         if site.cgroup:
@@ -200,5 +206,5 @@ def _name_oom(process: Process) -> None:
         record.signal == signal.SIGKILL and not process.job.exit.reason
     ):
         record.ended_by = "memory"
-    elif record.usage.oom_kills:
+    else:
         record.warnings.append("the kernel killed a process in the sandbox for lack of memory")

@@ -20,6 +20,7 @@ from sbxd.backends.sandbox import Sandbox
 from sbxd.limits import census
 from sbxd.limits.census import Census
 from sbxd.limits.means import Applied, stated
+from sbxd.logs import logged
 from sbxd.policy.plan import Limits
 from sbxd.processes.process import Process
 from sbxd.processes.record import EndedBy
@@ -31,6 +32,7 @@ _SOONEST_SECS = 0.02
 _LATEST_SECS = 0.5
 _TASKS_SECS = 0.1
 _FILL_BYTES_PER_SEC = 2 << 30  # about as fast as a process can touch new memory
+_IDLE_LOOKS = 2  # one look can miss a process that is just changing its parent
 _REST = 9  # times as long as a look took, which holds the cost to a tenth of a core
 _CAUSES: dict[str, EndedBy] = {
     "max_memory_bytes": "memory",
@@ -53,6 +55,7 @@ class _Ward:
     sandbox: Sandbox
     applied: Applied
     census: Census = field(default_factory=Census)
+    idle_looks: int = 0
 
     def use(self, key: str, limits: Limits, part: Census | None = None) -> int:
         part = part or self.census
@@ -74,7 +77,6 @@ class Watchdog:
         self._suspects: set[tuple[str, str]] = set()
         self._running = False
         self._pause = anyio.CancelScope()
-        self._joined = False
         self.seen: dict[str, Seen] = {}
 
     @property
@@ -82,13 +84,13 @@ class Watchdog:
         return len(self._wards)
 
     def watch(self, sandbox: Sandbox) -> None:
-        if sandbox.id not in self._wards:
-            self._wards[sandbox.id] = _Ward(sandbox, Applied.of(sandbox.site))
-        self._joined = True
-        self._pause.deadline = min(self._pause.deadline, anyio.current_time() + _SOONEST_SECS)
+        applied = Applied.of(sandbox.site)
+        ward = self._wards.setdefault(sandbox.id, _Ward(sandbox, applied))
+        ward.applied, ward.idle_looks = applied, 0
         if not self._running:
-            self._running = True
+            self._running, self._pause = True, anyio.CancelScope()
             self._core.background(self._run)
+        self._look_within(0)
 
     def share(self, process: Process, whole: Census, applied: Applied) -> tuple[int, int, Seen]:
         """A command's memory and tasks now, and the most so far."""
@@ -102,19 +104,22 @@ class Watchdog:
         return memory, part.tasks, seen
 
     async def _run(self) -> None:
-        secs = _SOONEST_SECS
-        try:
-            while self._wards:
-                with anyio.move_on_after(secs) as self._pause:
-                    await anyio.sleep_forever()
-                self._pause, self._joined = anyio.CancelScope(), False
-                wards = list(self._wards.values())
-                cost = await anyio.to_thread.run_sync(_look, wards)
-                secs = max(min(self._judge(wards), default=_LATEST_SECS), _SOONEST_SECS)
-                secs = min(secs, _SOONEST_SECS if self._joined else _LATEST_SECS)
-                await anyio.sleep(cost * _REST)
-        finally:
-            self._running = False
+        while self._wards:
+            with self._pause:
+                await anyio.sleep_forever()
+            self._pause = anyio.CancelScope(deadline=anyio.current_time() + _LATEST_SECS)
+            await logged(self._round)
+        self._running = False
+
+    async def _round(self) -> None:
+        wards = list(self._wards.values())
+        cost = await anyio.to_thread.run_sync(_look, wards)
+        self._look_within(min(self._judge(wards), default=_LATEST_SECS))
+        await anyio.sleep(cost * _REST)
+
+    def _look_within(self, secs: float) -> None:
+        due = anyio.current_time() + max(secs, _SOONEST_SECS)
+        self._pause.deadline = min(self._pause.deadline, due)
 
     def _judge(self, wards: list[_Ward]) -> Iterator[float]:
         """Yields how soon each limit could be reached."""
@@ -129,8 +134,8 @@ class Watchdog:
             budgets = self._budgets(sandbox.site.agent)
             commands = self._commands(ward)
             busy = commands or (ward.census.members and not sandbox.backend.own_kernel)
-            # An idle sandbox stays only while this look may be older than its newest command.
-            if sandbox.guest.gone.is_set() or not (own or budgets) or not (busy or self._joined):
+            ward.idle_looks = 0 if busy else ward.idle_looks + 1
+            if sandbox.guest.gone.is_set() or not (own or budgets) or ward.idle_looks > _IDLE_LOOKS:
                 del self._wards[sandbox.id]
                 continue
             for process in commands:

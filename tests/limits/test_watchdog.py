@@ -50,6 +50,12 @@ def test_cpu_time_is_summed_over_processes(plain):
     assert run(plain, text, max_cpu_secs=0.3)["ended_by"] == "cpu_time"
 
 
+def test_the_setups_cpu_time_is_not_the_commands(plain):
+    burn = "python3 -c 'import time\nwhile time.process_time() < 0.6: pass'"
+    result = run(plain, f"{burn}; sleep 0.5", setup_command=burn, max_cpu_secs=1)
+    assert result["exit_code"] == 0
+
+
 def test_too_many_tasks_end_the_command(plain):
     assert run(plain, f"{hogs.tasks(4)}; exec sleep 0.4", max_pids=5)["exit_code"] == 0
     result = run(plain, f"{hogs.tasks(5)}; wait", max_pids=5)
