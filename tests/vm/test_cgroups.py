@@ -1,7 +1,6 @@
 """A daemon started on demand from a login session, with the scope that systemd gives it."""
 
 import os
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -71,6 +70,13 @@ def test_a_long_lived_sandbox_outlives_an_oom_kill(daemon):
     daemon.call("sandbox.destroy", id=sandbox)
 
 
+def test_swap_extends_the_memory_limit_only_when_allowed(daemon):
+    limits = {"backend": "cgroup", "max_memory_bytes": "16m"}
+    assert run(daemon, hogs.memory(24), **limits)["ended_by"] == "memory"
+    result = run(daemon, hogs.memory(24), **limits, max_swap_bytes="64m")
+    assert (result["exit_code"], result["enforcement"]["max_swap_bytes"]) == (0, "enforced")
+
+
 def test_the_pids_limit_is_exact(daemon):
     result = run(daemon, f"{hogs.tasks(4)}; {hogs.tasks(1)}", backend="bwrap", max_pids=5)
     assert result["stdout"] == "forked\n"
@@ -81,10 +87,9 @@ def test_the_pids_limit_is_exact(daemon):
 
 def test_cpu_is_throttled_and_use_is_live(daemon, root):
     text = hogs.memory(16, f"echo filled; {hogs.SPIN}")
-    id = start(daemon, text, cpus=0.1, max_swap_bytes="8m")
+    id = start(daemon, text, cpus=0.1)
     daemon.read_until(id, "filled")
     [own] = root.glob(f"agents/_{daemon.call('process.wait', id=id, timeout=0)['sandbox']}")
-    assert (own / "memory.swap.max").read_text() == f"{8 * MIB}\n"
     throttled = cgroup.number(own, "cpu.stat", "nr_throttled")
     until(lambda: cgroup.number(own, "cpu.stat", "nr_throttled") > throttled + 10, "throttling")
     usage = daemon.call("process.stats", id=id)["usage"]
@@ -96,7 +101,7 @@ def test_cpu_is_throttled_and_use_is_live(daemon, root):
 
 
 def test_an_agents_budget_is_shared(daemon, root):
-    budget = daemon.call("agent.limit", agent="team", max_memory_bytes="100m", cpus=1, max_pids=99)
+    budget = daemon.call("agent.limit", agent="team", max_memory_bytes="100m", cpus=1, max_pids=12)
     assert set(budget["enforcement"].values()) == {"enforced"}
     first = start(daemon, hogs.memory(70, hogs.HOLD), "team/a")
     daemon.read_until(first, "filled")
@@ -106,9 +111,11 @@ def test_an_agents_budget_is_shared(daemon, root):
     larger = daemon.call("process.wait", id=first)
     assert larger["ended_by"] == "memory"
     assert larger["enforcement"]["agent.max_memory_bytes"] == "enforced"
+    assert "the agent's" in larger["warnings"][-1]
     daemon.read_until(second, "filled")
+    assert "max_pids was reached" in run(daemon, hogs.tasks(9), "team")["warnings"][-1]
     files = [root / "agents/team" / name for name in ("cpu.max", "pids.max")]
-    assert [file.read_text().split()[0] for file in files] == ["100000", "99"]
+    assert [file.read_text().split()[0] for file in files] == ["100000", "12"]
     daemon.call("agent.limit", agent="team")
     assert [file.read_text().split()[0] for file in files] == ["max", "max"]
     assert end(daemon, second)["enforcement"]["agent.cpus"] == "none"
@@ -121,16 +128,20 @@ def test_what_escapes_the_guest_ends_with_the_cgroup(daemon, root):
     until(lambda: not os.path.exists(f"/proc/{int(result['stdout'])}"), "its end")
 
 
-def test_killing_by_pid_for_kernels_without_cgroup_kill(root):
-    own = root / "by-pid"
-    own.mkdir()
-    with subprocess.Popen(["sleep", "600"]) as sleeper:
-        unit = ("call", "org.freedesktop.systemd1", "/org/freedesktop/systemd1")
-        attach = ("org.freedesktop.systemd1.Manager", "AttachProcessesToUnit", "ssau", root.name)
-        subprocess.run(["busctl", "--user", *unit, *attach, "/by-pid", "1", str(sleeper.pid)])
-        cgroup.kill_by_pid(own)
-        assert sleeper.wait(60) == -9
-    own.rmdir()
+def test_the_next_daemon_joins_the_scope_and_names_what_happened_meanwhile(daemon, root):
+    policy = {"max_memory_bytes": "32m", "backend": "cgroup"}
+    os.mkfifo(go := daemon.root / "go")
+    id = start(daemon, f"echo began; read line <{go}; {hogs.memory(64)}", "orphan", **policy)
+    daemon.read_until(id, "began")
+    [own] = root.glob("agents/orphan/_*")
+    (root / "agents/orphan/_leftover").mkdir()
+    daemon.kill()
+    go.write_text("\n")
+    until(lambda: not cgroup.pids(own), "the OOM kill")
+    result = daemon.call("process.wait", id=id)
+    assert (result["ended_by"], result["stdout"]) == ("memory", "began\n")
+    assert daemon.call("daemon.status")["pid"] in cgroup.pids(root / "daemon")
+    until(lambda: not (root / "agents/orphan").exists(), "its removal")
 
 
 def test_doctor_finds_nothing_to_fix(daemon):

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import pytest
 
-from sbxd.limits import cgroup
 from tests.support import hogs
 from tests.support.daemon import Daemon, until
 
 UNITS = Path.home() / ".config/systemd/user"
-COUNT = f'while read -r line; do echo "$line"; done; {hogs.memory(200)}'
+ECHO = f'while read -r line; do echo "$line"; done; {hogs.memory(200)}'
 
 
 def systemctl(*args):
@@ -39,7 +38,7 @@ def ctl(daemon, action):
     return done.stdout
 
 
-def test_install_crash_restart_uninstall_and_stop(daemon):
+def test_install_crash_restart_stop_and_uninstall(daemon):
     assert str(UNITS / "sbxd.service") in ctl(daemon, "install")
     assert systemctl("is-enabled", "sbxd.socket") == "enabled"
     assert service("ActiveState") == "inactive"
@@ -50,9 +49,7 @@ def test_install_crash_restart_uninstall_and_stop(daemon):
     until(lambda: service("SubState") == "running", "its readiness")
     root = Path(status["features"]["cgroup"]["path"])
     policy = {"max_memory_bytes": "64m"}
-    id = daemon.call("process.start", command=COUNT, keep_stdin=True, policy=policy, agent="a")[
-        "id"
-    ]
+    id = daemon.call("process.start", command=ECHO, keep_stdin=True, policy=policy, agent="a")["id"]
 
     def carries_on(line):
         daemon.call("process.write", id=id, data=f"{line}\n")
@@ -68,19 +65,20 @@ def test_install_crash_restart_uninstall_and_stop(daemon):
     systemctl("restart", "sbxd.service")
     assert len({first, second, carries_on("restarted")}) == 3
 
-    assert str(UNITS / "sbxd.socket") in ctl(daemon, "uninstall")
-    assert not list(UNITS.rglob("sbxd.*"))
-    assert service("LoadState") == "not-found"
-    assert carries_on("on demand") in cgroup.pids(root / "daemon")
-
     daemon.call("process.write", id=id, data="", eof=True)
     result = daemon.call("process.wait", id=id)
-    assert result["stdout"] == "installed\nkilled\nrestarted\non demand\n"
+    assert result["stdout"] == "installed\nkilled\nrestarted\n"
     assert result["ended_by"] == "memory"
     assert result["enforcement"]["max_memory_bytes"] == "enforced"
 
     daemon.call("process.start", command="sleep 600", agent="a")
-    assert len(list(root.glob("agents/a/_*"))) >= 1
+    assert list(root.glob("agents/a/_*"))
     ctl(daemon, "stop")
     until(lambda: not root.exists(), "the scope's removal")
     until(lambda: root.name not in systemctl("list-units", "--all"), "the unit's removal")
+    until(lambda: service("ActiveState") == "inactive", "the service's end")
+    assert not list(root.parent.glob("sbxd.service"))
+
+    assert str(UNITS / "sbxd.socket") in ctl(daemon, "uninstall")
+    assert not list(UNITS.rglob("sbxd.*"))
+    assert service("LoadState") == "not-found"
