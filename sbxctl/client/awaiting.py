@@ -24,12 +24,17 @@ async def _exchange(lease: Lease, call: Call | None) -> Any:
         await anyio.to_thread.run_sync(lease.send, call)
     connection = lease.connection
     assert connection
-    while (message := connection.buffered()) is None:
-        await anyio.wait_readable(connection.sock)
-        connection.fill()
-    if "error" in message:
-        raise from_response(message["error"])
-    return message["result"] if call else message
+    while True:
+        if (message := connection.buffered()) is None:
+            await anyio.wait_readable(connection.sock)
+            connection.fill()
+        elif "error" in message:
+            raise from_response(message["error"])
+        elif call is None:
+            await anyio.lowlevel.checkpoint()
+            return message
+        elif "result" in message:  # not a notification, such as of progress
+            return message["result"]
 
 
 async def _drive(lease: Lease, steps: Steps[T]) -> T:

@@ -43,9 +43,11 @@ class Lease:
     def __init__(self, connection: Connection | None) -> None:
         self.connection = connection
         self.returned = False
+        self.reusable = True
 
     def send(self, call: Call) -> int:
         """This may run in a thread that a cancelled asyncio task has left behind."""
+        self.reusable &= call.method != "process.subscribe"  # nothing ends a subscription
         connection = self.connection = self.connection or Connection()
         try:
             return connection.send(*call)
@@ -117,7 +119,8 @@ class Link:
         lease = Lease(self._take())
         try:
             yield lease
-            if lease.connection and not self.closed and len(self._idle) < _MAX_IDLE:
+            room = not self.closed and len(self._idle) < _MAX_IDLE
+            if lease.connection and lease.reusable and room:
                 self._idle.append(lease.connection)
                 lease.connection = None
         finally:
