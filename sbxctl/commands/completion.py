@@ -1,4 +1,5 @@
 import argparse
+import re
 
 from sbxctl.main import VERBS, parser_for
 
@@ -15,14 +16,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import shtab
 
-    paths = {"DIR": shtab.DIRECTORY, "FILE": shtab.FILE, "PATH": shtab.FILE}
+    paths = {"DIR": shtab.DIRECTORY, "FILE": shtab.FILE, "PATH": shtab.FILE, "SRC": shtab.FILE}
     root = argparse.ArgumentParser(prog="sbxctl")
     root.add_argument("--version", action="store_true", help="print the version")
     verbs = root.add_subparsers()
     for verb, text in VERBS.items():
         parser = verbs.add_parser(verb, help=text, parents=[parser_for(verb)], add_help=False)
         for action in parser._actions:
-            if action.metavar in paths:
-                vars(action)["complete"] = paths[str(action.metavar)]
+            if action.nargs == argparse.REMAINDER:  # left hidden, it stops zsh completing flags
+                action.help, action.metavar = "the command", "FILE"
+            if isinstance(action.metavar, str):
+                # zsh would run what follows a colon, as in SRC:DST.
+                action.metavar = re.split(r"\W", action.metavar)[0] or "VALUE"
+                if action.metavar in paths:
+                    vars(action)["complete"] = paths[action.metavar]
     print(shtab.complete(root, args.shell))
     return 0
