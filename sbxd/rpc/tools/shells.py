@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import anyio
 from msgspec import Meta
+from msgspec.structs import asdict
 
 from sbxd.processes.process import Process
 from sbxd.rpc.methods.run import TerminalSize
@@ -110,6 +111,10 @@ async def shell_read(context: Context, arguments: ShellRead) -> Facts:
     return {**facts, "notes": notes, "output": part._replace(head=head, tail=tail).text}
 
 
+async def _converse(context: Context, method: str, arguments: Input) -> Any:
+    return await context.rpc(method, **asdict(arguments), max_inline_bytes=INLINE_BYTES)
+
+
 def _expected(id: str, result: dict[str, Any]) -> Facts:
     notes = [how_to_page(id, "stdout", result["offset"])] if result["truncated"] else []
     if result["attach"]:
@@ -135,13 +140,7 @@ async def shell_expect(context: Context, arguments: ShellExpect) -> Facts:
     output before it. The status is `matched`, `timeout` or `eof`; only a match uses up output.
     The echo of what you typed is not matched. To wait for a command to finish, type
     `COMMAND; echo "done $?"` and expect `done (\\d+)`."""
-    result = await context.rpc(
-        "terminal.expect",
-        id=arguments.id,
-        pattern=arguments.pattern,
-        timeout=arguments.timeout,
-        max_inline_bytes=INLINE_BYTES,
-    )
+    result = await _converse(context, "terminal.expect", arguments)
     return _expected(arguments.id, result)
 
 
@@ -156,13 +155,7 @@ async def shell_expect_cases(context: Context, arguments: ShellExpectCases) -> F
     """Wait for the first of several patterns in a shell's output, and type its reply. Cases
     tagged `continue` or `next` are answered while the wait goes on, so one call can see an
     installer through all its questions. `case` is the index of the one that ended the wait."""
-    result = await context.rpc(
-        "terminal.expect",
-        id=arguments.id,
-        cases=arguments.cases,
-        timeout=arguments.timeout,
-        max_inline_bytes=INLINE_BYTES,
-    )
+    result = await _converse(context, "terminal.expect", arguments)
     which = {"case": result["case"], "tag": result["tag"], "answered": result["answered"] or None}
     return {**which, **_expected(arguments.id, result)}
 
@@ -187,13 +180,7 @@ class ShellBatch(Input, frozen=True):
 async def shell_batch(context: Context, arguments: ShellBatch) -> Facts:
     """Hold a whole dialogue with a shell in one call: steps that type, wait for a pattern or
     signal. It stops at the first step that does not succeed; `completed` counts those before."""
-    batch = await context.rpc(
-        "terminal.batch",
-        id=arguments.id,
-        steps=arguments.steps,
-        timeout=arguments.timeout,
-        max_inline_bytes=INLINE_BYTES,
-    )
+    batch = await _converse(context, "terminal.batch", arguments)
     waits = [_expected(arguments.id, result) for result in batch["results"] if result]
     return {
         **{key: batch[key] for key in ("status", "completed", "error")},
