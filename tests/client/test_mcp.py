@@ -1,0 +1,91 @@
+"""`sbxctl mcp`, driven by the official client."""
+
+import asyncio
+import json
+import subprocess
+
+import mcp
+import pytest
+
+from tests.support.daemon import SBXCTL, until
+
+
+def session(daemon, workspace, *flags, **options):
+    server = mcp.StdioServerParameters(
+        command=SBXCTL[0], args=[*SBXCTL[1:], "mcp", *flags], env=daemon.env, cwd=workspace
+    )
+    return mcp.Client(mcp.stdio_client(server), **options)
+
+
+async def text(client, name, **arguments):
+    result = await client.call_tool(name, arguments)
+    assert not result.is_error, result
+    return result.content[0].text
+
+
+def sandboxes(daemon, agent):
+    return daemon.call("sandbox.list", agent=agent)["sandboxes"]
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("mode", ["auto", "legacy"])
+async def test_a_session_has_the_tools_one_sandbox_and_cancellation(daemon, workspace, mode):
+    (workspace / "file").write_text("mine")
+    flags = ("--agent", f"mcp-{mode}", "--access", "read-only", "--allow-host", "localhost:9")
+    async with session(daemon, workspace, *flags, mode=mode) as client:
+        assert str(workspace) in client.instructions and "only localhost" in client.instructions
+        served = [
+            (t.name, t.description, t.input_schema) for t in (await client.list_tools()).tools
+        ]
+        listed = daemon.call("tools.list")["tools"]
+        assert served == [(t["name"], t["description"], t["input_schema"]) for t in listed]
+
+        await text(client, "write_file", path="/tmp/note", content="kept")
+        assert "keptmine" in await text(client, "run_command", command="cat /tmp/note file")
+        refused = await client.call_tool("write_file", {"path": "file", "content": ""})
+        assert refused.is_error and (workspace / "file").read_text() == "mine"
+
+        await text(client, "run_command", command="sleep 7355", background=True)
+        call = asyncio.create_task(text(client, "run_command", command="sleep 7356", timeout=999))
+        await asyncio.to_thread(until, lambda: daemon.running("7356"))
+        call.cancel()
+        await asyncio.to_thread(until, lambda: not daemon.running("7356"))
+        assert "sleep 7355" in await text(client, "list_processes", running=True)
+    until(lambda: not sandboxes(daemon, f"mcp-{mode}") and not daemon.running("7355"))
+
+
+@pytest.mark.anyio
+async def test_a_session_outlives_the_daemon_and_its_own_sandbox(own_daemon, workspace):
+    async with session(own_daemon, workspace) as client:
+        await text(client, "run_command", command="echo kept > /tmp/note")
+        own_daemon.kill()
+        assert "kept" in await text(client, "read_file", path="/tmp/note")
+        own_daemon.call("sandbox.destroy", id=sandboxes(own_daemon, None)[0]["id"])
+        assert "this is a new one" in await text(client, "run_command", command="true")
+
+
+def test_a_killed_server_leaves_nothing(daemon):
+    hello = {"protocolVersion": "2025-06-18", "capabilities": {}}
+    call = {"name": "run_command", "arguments": {"command": "sleep 7357", "background": True}}
+    messages = [
+        {
+            "id": 1,
+            "method": "initialize",
+            "params": {**hello, "clientInfo": {"name": "t", "version": "1"}},
+        },
+        {"method": "notifications/initialized"},
+        {"id": 2, "method": "tools/call", "params": call},
+    ]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with daemon.start().popen("mcp", "--agent", "mcp-killed", **pipes) as server:
+        for message in messages:
+            print(json.dumps({"jsonrpc": "2.0", **message}), file=server.stdin, flush=True)
+        until(lambda: daemon.running("7357"))
+        server.kill()
+    until(lambda: not sandboxes(daemon, "mcp-killed") and not daemon.running("7357"))
+
+
+@pytest.mark.parametrize("flags", [("--network", "wifi"), ("--agent", "two words")])
+def test_a_bad_flag_fails_before_the_session_starts(daemon, flags):
+    failed = daemon.ctl("mcp", *flags)
+    assert (failed.returncode, failed.stdout) == (125, "") and flags[0][2:] in failed.stderr
