@@ -1,9 +1,9 @@
 """Starting the daemon on demand."""
 
+import _socket
 import fcntl
 import json
 import os
-import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -16,7 +16,7 @@ _MAX_LOG = 8 << 20
 _DETACH = '"$@" &'
 
 
-def start_daemon(path: str) -> socket.socket:
+def start_daemon(path: str) -> _socket.socket:
     """Of many clients that find no daemon, one starts it while the others wait."""
     places.make_socket_dirs(path)
     with open(f"{path}.d/start.lock", "w") as lock:
