@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 _MAX_LINE = 1000
 _ESCAPE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
@@ -10,7 +10,7 @@ _FILE_ERROR = re.compile(
     r"(?P<read_only>read-only file system|device or resource busy)"
     r"|(?P<missing>no such file or directory|no such file|directory nonexistent|can't cd to"
     r"|(?<=: )not found$)"
-    r"|(?P<refused>permission denied|operation not permitted)",
+    r"|(?P<refused>permission denied)|(?P<forbidden>operation not permitted)",
     re.IGNORECASE,
 )
 _ENTRY = re.compile(r"\b(?:mkdir|create|remove|move|rename|unlink|rm|mv|ln)\b", re.IGNORECASE)
@@ -40,7 +40,7 @@ _SIGNS = re.compile(
 
 class FileFailure(NamedTuple):
     path: str  # as written, perhaps relative
-    error: Literal["read_only", "missing", "refused"]
+    error: str  # the name of a group of _FILE_ERROR
     writing: bool
     entry: bool  # it was being made, moved or removed
 
@@ -75,12 +75,8 @@ def _file_failure(line: str) -> FileFailure | None:
         return None  # a shell's word for a program that is not on PATH
     words = line.replace(path, "")
     entry = bool(_ENTRY.search(words))
-    if error.lastgroup == "read_only":
-        return FileFailure(path, "read_only", True, entry)
-    writing = entry or bool(_WRITE.search(words))
-    return FileFailure(
-        path, "missing" if error.lastgroup == "missing" else "refused", writing, entry
-    )
+    writing = entry or error.lastgroup == "read_only" or bool(_WRITE.search(words))
+    return FileFailure(path, str(error.lastgroup), writing, entry)
 
 
 def _path(line: str, error: re.Match[str]) -> str | None:
@@ -91,6 +87,8 @@ def _path(line: str, error: re.Match[str]) -> str | None:
         return after
     # `PROGRAM: [words] PATH: ERROR`. The program's own name may be a path too.
     fields = before.rstrip(": ").split(": ")
+    if len(fields) > 2 and fields[-1].startswith("Cannot "):  # tar's order
+        fields.pop()
     field = fields[-1] if fields[-1].startswith("/") else _VERB.sub("", fields[-1])
     if absolute := re.search(r"(?:^| )(/.*)", field):
         return absolute[1]

@@ -6,14 +6,16 @@ a hidden file exists.
 
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from sbxd.host import etc
 from sbxd.policy import tables
 from sbxd.policy.plan import SBXD_DIR, Mount, Plan, covering, within
 from sbxd.policy.verdict import Verdict
 
-_MAX_HOPS = 40
+_MAX_STEPS = 128  # names looked at for one path, however a command has chained its symlinks
+_FROM_IMAGE = ("system", "toolchain", "scratch")
 _OWN = ("/proc", "/dev", "/sys", SBXD_DIR)
 _SHOWN_BY = {
     "system": "system directories are read-only",
@@ -28,12 +30,14 @@ def _under(path: str, roots: Sequence[str]) -> str | None:
 
 
 class Paths:
-    def __init__(self, plan: Plan, blocked: Sequence[str]) -> None:
-        """`blocked` is the policy's blocked_host_paths."""
+    def __init__(self, plan: Plan, policy: Mapping[str, Any], local: bool) -> None:
+        """Unless `local`, an image supplies all that the policy does not name."""
         self.plan = plan
-        self._blocked = [os.path.normpath(path) for path in blocked]
-        self._mounts = [mount for mount in plan.mounts if mount.origin != "pin"]
-        self._links = dict(plan.links)
+        self._local = local
+        self._blocked = [os.path.normpath(path) for path in policy.get("blocked_host_paths", ())]
+        absent = ("pin",) if local else ("pin", *_FROM_IMAGE)
+        self._mounts = [mount for mount in plan.mounts if mount.origin not in absent]
+        self._links = dict(plan.links if local else ())
 
     def mount(self, path: str) -> Mount | None:
         return covering(self._mounts, path)
@@ -48,23 +52,26 @@ class Paths:
 
     def resolve(self, path: str) -> str:
         """Follow the symlinks that the sandbox sees."""
-        real, pending, hops = "", path.split("/")[::-1], 0
+        real, pending, steps = "", path.split("/")[::-1], 0
         while pending:
             name = pending.pop()
             if name == "..":
                 real = real.rpartition("/")[0]
             elif name not in ("", "."):
                 step = f"{real}/{name}"
-                if hops < _MAX_HOPS and (target := self._link(step)):
-                    hops += 1
+                if (steps := steps + 1) > _MAX_STEPS:
+                    return os.path.normpath(path)
+                if target := self._link(step):
                     pending += target.split("/")[::-1]
                     step = "" if target.startswith("/") else real
                 real = step
         return real or "/"
 
     def _link(self, path: str) -> str | None:
+        if not (source := self._visible(path)):
+            return self._links.get(path)
         try:
-            return os.readlink(source) if (source := self._visible(path)) else self._links.get(path)
+            return os.readlink(os.fsencode(source)).decode(errors="replace")
         except (OSError, ValueError):
             return None
 
@@ -106,7 +113,7 @@ class Paths:
             return Verdict(True, self._shown_by(mount))
         if _under(path, _OWN):
             return Verdict(False, "the sandbox has its own /proc and /dev, and little of /sys")
-        if within(path, "/etc"):
+        if within(path, "/etc") and self._local:
             return Verdict(_is_public(path), "/etc has only what every user may read")
         if mount:
             rule = f"the sandbox has an empty {mount.target} of its own"
@@ -119,8 +126,9 @@ class Paths:
         seen, mount = self.read(path), self.mount(path)
         directory = os.path.dirname(path)
         if not (seen.allowed and mount):
-            # Only what exists can be granted, and whether this does is not ours to tell.
-            allow = seen.allow and self._flag("--write", directory, path)
+            # Whether it exists is not ours to tell, and a directory that holds home is too much.
+            wide = within(self.plan.home, directory) or (mount and mount.target == directory)
+            allow = seen.allow and self._flag("--write", *[directory] * (entry and not wide), path)
             return Verdict(False, "/etc is read-only" if seen.allowed else seen.rule, allow)
         if _under(path, [guard.path for guard in self.plan.guards]):
             return Verdict(False, "it is protected, and put back after each command")
@@ -135,7 +143,9 @@ class Paths:
             pair = shlex.quote(f"{mount.source}:{mount.target}")
             return Verdict(False, f"the mount at {mount.target} is read-only", f"--mount {pair}")
         place = directory if entry else path
-        while (source := self._visible(place)) and not os.path.lexists(source):
+        for _ in range(_MAX_STEPS):  # only what exists can be granted
+            if not (source := self._visible(place)) or os.path.lexists(source):
+                break
             place = os.path.dirname(place)
         rule = _SHOWN_BY.get(mount.origin, f"{seen.rule}, read-only")
         return Verdict(False, rule, self._flag("--write", place))

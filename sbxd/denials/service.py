@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
+import anyio.to_thread
+
 from sbxd.backends.sandbox import Sandbox
 from sbxd.denials.messages import FileFailure, HostFailure, failures
 from sbxd.denials.paths import Paths
@@ -18,10 +20,9 @@ from sbxd.processes.record import Denial, Record
 from sbxd.service import Service
 
 _EXCERPT = 1 << 14  # of each stream: half from its start, half from its end
-_MAX_FAILURES = 50
+_MAX_FAILURES = 30
 _MAX_DENIALS = 10
 _ANY_HOST = "the network"
-_BY_DEFAULT = ("system", "toolchain", "scratch")
 
 
 def _messages(process: Process) -> Iterator[FileFailure | HostFailure]:
@@ -36,28 +37,22 @@ def _messages(process: Process) -> Iterator[FileFailure | HostFailure]:
 def _file_denial(failure: FileFailure, record: Record, sandbox: Sandbox) -> Denial | None:
     if record.enforcement.get("filesystem") != "enforced":
         return None
-    paths = Paths(sandbox.plan, sandbox.policy.get("blocked_host_paths", ()))
+    paths = Paths(sandbox.plan, sandbox.policy, sandbox.backend.local)
     path = paths.resolve(os.path.join(record.cwd, failure.path))
-    mount, seen = paths.mount(path), paths.read(path)
-    if not sandbox.backend.local and (not mount or mount.origin in _BY_DEFAULT):
+    mount, verdict = paths.mount(path), paths.read(path)
+    missing = failure.error == "missing"
+    if not mount and not sandbox.backend.local:
         return None  # that part of the tree is an image's
-    if not mount and any(within(path, own) for own in ("/proc", "/sys", "/dev")):
-        return None
-    if failure.error == "missing" and (seen.allowed or (within(path, "/etc") and not mount)):
-        return None
-    # A shell's redirection does not say which way it went, so a refusal on a shown file is a write.
-    writing = failure.writing or seen.allowed
-    if (
-        failure.error == "refused"
-        and seen.allowed
-        and not failure.writing
-        and sandbox.backend.loopback != "host"
-    ):
-        return None
-    verdict = paths.write(path, failure.entry) if writing else seen
-    if verdict.allowed or (failure.error != "missing" and mount and mount.kind == "tmpfs"):
-        return None
-    return Denial("file", path, verdict.rule, verdict.allow, inferred=True)
+    own = ("/proc", "/sys", "/dev", "/etc") if missing else ("/proc", "/sys", "/dev")
+    if not mount and any(within(path, root) for root in own):
+        return None  # every sandbox has its own, whatever the policy
+    if mount and mount.kind == "tmpfs" and failure.error in ("refused", "read_only"):
+        return None  # the command's own file
+    if verdict.allowed and (missing or (failure.error == "refused" and not failure.writing)):
+        return None  # it would fail on the host too
+    if failure.writing or verdict.allowed:
+        verdict = paths.write(path, failure.entry or missing)
+    return None if verdict.allowed else Denial("file", path, verdict.rule, verdict.allow, True)
 
 
 def _host_denial(failure: HostFailure, record: Record, sandbox: Sandbox) -> Denial | None:
@@ -86,19 +81,25 @@ def _host_denial(failure: HostFailure, record: Record, sandbox: Sandbox) -> Deni
     return Denial("network", target, verdict.rule, verdict.allow, inferred=True)
 
 
+def _infer(
+    failed: list[FileFailure | HostFailure], record: Record, sandbox: Sandbox
+) -> list[Denial]:
+    found: dict[str, Denial] = {}
+    for failure in failed:
+        if isinstance(failure, FileFailure):
+            denial = _file_denial(failure, record, sandbox)
+        else:
+            denial = _host_denial(failure, record, sandbox)
+        if denial:
+            found.setdefault(denial.target, denial)
+    if sum(denial.kind == "network" for denial in found.values()) > 1:
+        found.pop(_ANY_HOST, None)
+    return list(found.values())[:_MAX_DENIALS]
+
+
 class Denials(Service):
     async def on_finish(self, process: Process) -> None:
         record, sandbox = process.record, process.sandbox
-        if record.exit_code == 0 or not sandbox:
-            return
-        found: dict[str, Denial] = {}
-        for failure in _messages(process):
-            if isinstance(failure, FileFailure):
-                denial = _file_denial(failure, record, sandbox)
-            else:
-                denial = _host_denial(failure, record, sandbox)
-            if denial:
-                found.setdefault(denial.target, denial)
-        if sum(denial.kind == "network" for denial in found.values()) > 1:
-            found.pop(_ANY_HOST, None)
-        record.denials += list(found.values())[:_MAX_DENIALS]
+        if record.exit_code != 0 and sandbox and (failed := list(_messages(process))):
+            # In a thread, as it reads symlinks in directories that may be slow.
+            record.denials += await anyio.to_thread.run_sync(_infer, failed, record, sandbox)

@@ -41,6 +41,13 @@ function connect({ hostname, port, protocol, servername }, done) {
     .end();
 }
 
+// Node 22 would say at every start that the proxy support we switched on is experimental.
+for (const print of process.listeners("warning")) {
+  process.off("warning", print).on("warning", (warning) => {
+    if (warning.code !== "UNDICI-EHPA") print(warning);
+  });
+}
+
 // --use-env-proxy came with or after NODE_USE_ENV_PROXY in every release line.
 if (globalThis.fetch && !process.allowedNodeEnvironmentFlags.has("--use-env-proxy")) {
   const builtin = globalThis.fetch;

@@ -51,5 +51,5 @@ class Ledger:
     def _save(self, record: Record) -> None:
         """For the next daemon, should this one be killed."""
         with suppress(StorageFailed):
-            if self._store.owner(record.id):
+            if record.status == "running" and self._store.owner(record.id):
                 self._store.put(record)

@@ -72,7 +72,7 @@ async def why(call: Call, params: WhyParams) -> Answers:
         if enforcement.get("network") == "none":
             found = [(target, v if v.allowed else unconfined) for target, v in found]
         return Answers([Answer("connect", target, *verdict) for target, verdict in found])
-    paths = Paths(plan, place.policy.get("blocked_host_paths", ()))
+    paths = Paths(plan, place.policy, backend.local if backend else True)
     path = paths.resolve(checked("path", values.path, params.path or ""))
     read, write = paths.read(path), paths.write(path)
     if enforcement.get("filesystem") == "none":
