@@ -75,6 +75,8 @@ class Planner:
             else:
                 policy = replace(policy, workspace=cwd)
         env = minimal_env(dict(os.environ) if caller.env is None else caller.env)
+        if caller.env is None:
+            env.pop("TERM", None)  # the terminal of whoever happened to start the daemon
         policy_file = caller.policy_file and _path(caller.policy_file, "policy_file")
         try:
             plan = resolve(view, policy, env, self._settings.private, policy_file)

@@ -175,6 +175,10 @@ class Job:
         """Wait until the command's input has taken `data`. False if that is closed."""
         return await self.keeper.write(self.id, data, eof)
 
+    def mask(self, secret: bytes) -> None:
+        """Keep the echo of what is about to be written out of the output."""
+        self.keeper.order("mask", self.id, secret=secret)
+
     def signal(self, number: int) -> None:
         self.keeper.order("signal", self.id, signal=int(number))
 

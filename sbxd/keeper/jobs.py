@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from sbxd.guest.wire import close_all
 from sbxd.keeper.loop import Timer
+from sbxd.keeper.mask import Mask
 from sbxd.keeper.pipes import Outlet, Pump
 from sbxd.keeper.store import Writer
 
@@ -131,6 +132,11 @@ class HeldJob:
         if self.watched:
             self.watched = False
             self.guest.emit({"event": "grew", "id": self.id, "sizes": self.sizes()}, {})
+
+    def mask(self, secret: bytes) -> None:
+        if pump := self.pumps.get("stdout"):
+            pump.mask = pump.mask or Mask()
+            pump.mask.add(secret)
 
     def write(self, data: bytes, eof: bool, ticket: int) -> None:
         def done(ok: bool) -> None:

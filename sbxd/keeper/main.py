@@ -105,6 +105,8 @@ class Server:
                 job.stop(order["reason"])
             case "watch" if job:
                 job.watch(order["seen"])
+            case "mask" if job:
+                job.mask(order["secret"])
             case "write" if job:
                 job.write(order["data"], order["eof"], order["ticket"])
             case "write":

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from sbxd.keeper.loop import Loop
+from sbxd.keeper.mask import Mask
 from sbxd.keeper.store import Writer
 
 _PIPE = 1 << 16
@@ -87,6 +88,7 @@ class Pump:
         self.total = 0
         self.error: str | None = None
         self.size = _PIPE
+        self.mask: Mask | None = None
         loop.on_readable(fd, self._readable)
 
     def _readable(self) -> None:
@@ -104,6 +106,7 @@ class Pump:
         except OSError:  # how a PTY says that its other side has closed
             data = b""
         if not data:
+            self._release_mask()
             self.close()
             return 0
         if len(data) == self.size == _PIPE and hasattr(fcntl, "F_SETPIPE_SZ"):
@@ -111,6 +114,17 @@ class Pump:
             self.size = _BIG_PIPE
             with suppress(OSError):
                 fcntl.fcntl(self.fd, fcntl.F_SETPIPE_SZ, _BIG_PIPE)
+        self._pass_on(self.mask.feed(data) if self.mask else data)
+        return len(data)
+
+    def _release_mask(self) -> None:
+        mask, self.mask = self.mask, None
+        if mask:
+            self._pass_on(mask.release())
+
+    def _pass_on(self, data: bytes) -> None:
+        if not data:
+            return
         self.total += len(data)
         if self.store and not self.error:
             try:
@@ -120,7 +134,6 @@ class Pump:
         if self.tee:
             self.tee.write(data, self._delivered)
         self.grew()
-        return len(data)
 
     def _delivered(self, ok: bool) -> None:
         if not ok:
@@ -133,6 +146,7 @@ class Pump:
         taken = 0
         while taken < _DRAIN_LIMIT and (size := self._copy()):
             taken += size
+        self._release_mask()
         self._end_tee()
         if self.fd is not None:
             self.loop.on_readable(self.fd, self._readable)

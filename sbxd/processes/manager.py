@@ -24,6 +24,7 @@ from sbxd.processes.output import STREAMS, Output, memory_file
 from sbxd.processes.process import Process
 from sbxd.processes.record import OutputMode, Record, Usage
 from sbxd.processes.records import Records
+from sbxd.terminal.lines import as_typed
 
 if TYPE_CHECKING:
     from sbxd.core import Core
@@ -151,7 +152,7 @@ class Processes:
             process.job = await sandbox.spawn(
                 command,
                 Streams(
-                    stdin=request.stdin,
+                    stdin=as_typed(request.stdin) if request.terminal else request.stdin,
                     keep_stdin=request.keep_stdin,
                     merge=request.merge_stderr,
                     output_path=process.output.path,
