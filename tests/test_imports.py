@@ -17,7 +17,7 @@ LAYERS = [
     {"main", "__main__"},
 ]
 # The keeper's own process runs with -S, so without site-packages.
-KEEPER = {"main", "guests", "jobs", "loop", "pipes", "reports", "store"}
+KEEPER = {"main", "guests", "jobs", "loop", "mask", "pipes", "reports", "store"}
 
 
 def layer(module):
