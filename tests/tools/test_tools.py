@@ -1,5 +1,6 @@
 import json
 import re
+import socket
 
 import jsonschema
 import pytest
@@ -127,7 +128,16 @@ def test_files_are_written_and_paged_under_the_policy(tools, workspace):
 
 
 def test_only_a_lasting_sandbox_keeps_files_outside_the_workspace(tools, daemon, agent):
-    assert "was not kept" in tools.write_file(path="/tmp/note", content="kept")["text"]
+    assert "would not be kept" in tools.write_file(path="/tmp/note", content="kept")["text"]
     lasting = tools.but(policy=None, sandbox=daemon.call("sandbox.create", agent=agent)["id"])
     lasting.write_file(path="/tmp/note", content="kept")
     assert lasting.run_command(command="cat /tmp/note")["data"]["stdout"] == "kept"
+
+
+def test_a_model_is_told_what_was_blocked_and_who_can_allow_it(tools):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        target = "{}:{}".format(*server.getsockname())
+        code = f"import urllib.request; urllib.request.urlopen('http://{target}')"
+        guarded = tools.but(policy={"network": {"kind": "allow_hosts", "hosts": ["localhost:9"]}})
+        answer = guarded.run_command(command=f'unset no_proxy NO_PROXY; python3 -c "{code}"')
+    assert f"the sandbox blocked {target}; only the operator can allow it" in answer["text"]

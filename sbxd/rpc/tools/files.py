@@ -1,5 +1,6 @@
 """The tools that read and write files."""
 
+import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Annotated
@@ -10,6 +11,7 @@ from msgspec import Meta
 from sbxd.errors import InvalidParams
 from sbxd.rpc.tools.table import Context, Facts, tool
 from sbxd.rpc.tools.text import PAGE_BYTES, PageLimit, PageOffset
+from sbxd.sandboxes.files import to_host
 from sbxd.schema import Input
 
 _ORPHAN_SECS = 60  # in case the daemon is killed before it destroys the sandbox
@@ -57,12 +59,14 @@ class WriteFile(Input, frozen=True):
 @tool(repeatable=True)
 async def write_file(context: Context, arguments: WriteFile) -> Facts:
     """Create or replace a text file in the sandbox. Missing directories are made."""
+    path, plan = arguments.path, context.plan
+    if not context.placed.sandbox and not to_host(plan, os.path.join(plan.cwd, path)):
+        raise InvalidParams(
+            f"{path} would not be kept, since each call has a fresh sandbox",
+            "only a writable workspace, or another writable path of the host, carries over",
+        )
     async with _sandbox(context) as sandbox:
-        file = {"sandbox": sandbox, "path": arguments.path}
-        written = await context.rpc("file.write", **file, data=arguments.content)
-        if not context.placed.sandbox and not (await context.rpc("file.stat", **file))["host_path"]:
-            raise InvalidParams(
-                f"{written['path']} was not kept, since each call has a fresh sandbox",
-                "write it in the workspace",
-            )
+        written = await context.rpc(
+            "file.write", sandbox=sandbox, path=path, data=arguments.content
+        )
     return {"path": written["path"], "size": written["size"]}
