@@ -91,7 +91,8 @@ class Namespaced(Backend):
         raise failure
 
     def status(self) -> dict[str, Any]:
-        return {"program": self.program} if self.program else {}
+        layer = {} if self.own_kernel else {"landlock": "yes" if landlock.usable() else "no"}
+        return {"program": self.program, **layer} if self.program else {}
 
     def once(self, warning: str) -> list[str]:
         """A warning about the host, for the first command that it concerns."""

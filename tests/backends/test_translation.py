@@ -90,7 +90,7 @@ def test_the_spec_is_closed_by_default(spec, workspace):
     assert "/proc/kcore" in default["linux"]["maskedPaths"]
     assert any("mount" in rule["names"] for rule in default["linux"]["seccomp"]["syscalls"])
     binds = [mount for mount in default["mounts"] if mount["type"] == "bind"]
-    assert all({"nosuid", "nodev"} <= set(mount["options"]) for mount in binds)
+    assert all({"nosuid", "nodev", "rprivate"} <= set(mount["options"]) for mount in binds)
     assert [m["source"] for m in binds if "ro" not in m["options"]] == [str(workspace)]
     assert "rro" in mount_at(default, "/usr")["options"]
 

@@ -1,10 +1,17 @@
 import sys
-from functools import partial
+from contextlib import closing, contextmanager
 
-from tests.rigs.local import plain
-from tests.support.rig import LINUX
+from tests.support import needs
+from tests.support.daemon import Daemon
+from tests.support.rig import LINUX, Rig
 
-# Commands run on gVisor's kernel, so the host sees runsc's processes and none of theirs.
-RIGS = {"gvisor": (LINUX - {"kernel"}, partial(plain, "gvisor", "runsc"))}
-if sys.platform != "linux":
-    RIGS = {}
+
+@contextmanager
+def gvisor():
+    needs.program("runsc")
+    # Each test has a Plan of its own, and leaves that Plan's warm sandboxes unused.
+    with closing(Daemon(config="[daemon]\npool_size = 1\npool_plans = 2\n")) as daemon:
+        yield Rig(daemon, {"backend": "gvisor"}, ["--backend", "gvisor"])
+
+
+RIGS = {"gvisor": (LINUX - {"kernel"}, gvisor)} if sys.platform == "linux" else {}
