@@ -70,6 +70,10 @@ class HeldJob:
                 theirs.append(writable)
                 self._pump(name, readable)
             stdio.append(len(theirs) - 1)
+        for fd in theirs if request["pty"] == "relay" else ():
+            # Older gVisor takes these for nobody's, and would not reopen them as /dev/stderr.
+            if os.readlink(f"/proc/self/fd/{fd}").startswith("pipe:"):
+                os.fchmod(fd, 0o666)
         return stdio
 
     def _terminal(self, request: dict[str, Any], theirs: list[int]) -> list[int | None]:

@@ -116,7 +116,7 @@ def test_output_survives_a_kill(box):
     assert (result["signal"], result["ended_by"], result["stdout"]) == (9, "signal", "before\n")
 
 
-@pytest.mark.needs("kernel")
+@pytest.mark.needs("namespaces")
 def test_reopening_stderr_truncates_nothing(box):
     result = box.run("echo one >&2; echo two >/dev/stderr; echo three >/dev/stderr")
     assert result["stderr"] == "one\ntwo\nthree\n"
