@@ -54,7 +54,10 @@ def protection(mounts: list[Mount]) -> str:
     for mount in mounts:
         listed = quote(mount.target.translate(_MOUNTINFO_ESCAPES))
         test = f"[ -e {quote(mount.target)} ] && mounted {listed}"
-        text += _require(test, f"{mount.target} was replaced on the host and is not protected")
+        text += _require(
+            test,
+            f"{mount.target} was replaced on the host and is no longer protected",
+        )
     return text
 
 
@@ -101,7 +104,7 @@ def running(command: Command, last: bool, merge: bool) -> str:
     # or it would announce a command's death by a signal.
     return (
         f"{text}trap : HUP INT QUIT TERM USR1 USR2 ALRM\nexec 3>&2 2>/dev/null\n"
-        f"(exec 2>&3 3>&-\n{start})\ntrap \"exit $?\" EXIT\n{_END_ALL if last else _DRAIN}"
+        f'(exec 2>&3 3>&-\n{start})\ntrap "exit $?" EXIT\n{_END_ALL if last else _DRAIN}'
     )
 
 
