@@ -7,6 +7,7 @@ import secrets
 import shlex
 import shutil
 import socket
+import subprocess
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -47,14 +48,11 @@ def new_site(run_dir: str, plan: Plan, **fields: Any) -> Site:
 
 async def remove_directory(path: str) -> None:
     def remove() -> None:
-        shutil.rmtree(path, ignore_errors=True)
-        if os.path.lexists(path):  # a writable root may hold directories without permissions
-            for parent, names, _ in os.walk(path):
-                for child in (os.path.join(parent, name) for name in names):
-                    with suppress(OSError):
-                        if not os.path.islink(child):
-                            os.chmod(child, 0o700)
+        with suppress(RecursionError):
             shutil.rmtree(path, ignore_errors=True)
+        if os.path.lexists(path):  # a command may nest directories deeply, or lock them
+            for name, *flags in (("chmod", "-R", "u+rwX"), ("rm", "-rf")):
+                subprocess.run([programs.system(name) or name, *flags, path], capture_output=True)
 
     await anyio.to_thread.run_sync(remove)
 

@@ -137,6 +137,7 @@ class Keeper:
             case "held_job":
                 job = self.jobs[id] = Job(self, id, event["guest"])
                 job.mark, job.note, job.fds, fds = event["mark"], event["note"], fds, {}
+                job.last = event["last"]
                 if job.mark is not None:
                     job.started.set()
                 if event["outcome"]:

@@ -44,7 +44,8 @@ class Server:
             state = {"id": guest.id, "note": guest.note, "pid": guest.pid, "gone": guest.gone}
             self.emit({"event": "held_guest", **state}, guest.fds)
         for job in self.jobs.values():
-            job.announce("held_job", guest=job.guest.id, note=job.note, outcome=job.outcome)
+            state = {"guest": job.guest.id, "note": job.note, "last": job.last}
+            job.announce("held_job", outcome=job.outcome, **state)
         self.emit({"event": "hello", "protocol": PROTOCOL, "pid": os.getpid()}, {})
 
     def readable(self) -> None:
