@@ -7,20 +7,36 @@ editor adds some where it wraps.
 
 import re
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from sbxd.terminal.text import plain
 
 _REMEMBERED = 256  # lines
-_LONGEST = 1 << 16
-PATIENCE = 1 << 18  # bytes of output, after which no echo is expected any more
+_LONGEST = 1 << 15
+# After this much output no echo is expected any more, which also bounds the cost of looking.
+PATIENCE = 1 << 17
+_PATIENCE_LINES = 1000
+_STARTS = 4  # places in one line of output at which an echo may begin
 _PROMPT = re.compile(rb"(?:[$#%>]|^\.\.\.) ")
 _BLANK = bytes(range(0x21))
 _WRAP = re.compile(rb"(.)\r\1")  # readline may write the last column's character twice
 
+_Readings = tuple[list[bytes], list[bytes]]
+
 
 def _squeezed(line: bytes) -> bytes:
     return plain(line).translate(None, _BLANK)
+
+
+def _readings(line: bytes) -> _Readings:
+    """What was typed, if this is an echo: the whole line, or what follows a prompt."""
+    forms = {plain(line), plain(_WRAP.sub(rb"\1", line))}
+    prompts = [(form, [found.end() for found in _PROMPT.finditer(form)]) for form in forms]
+    return (
+        [_squeezed(form) for form in forms],
+        [_squeezed(form[end:]) for form, ends in prompts for end in {*ends[:2], *ends[-1:]}],
+    )
 
 
 @dataclass
@@ -29,8 +45,9 @@ class _Typed:
     key: bytes
     whole: bool  # Enter was pressed
     certain: bool  # the terminal itself echoes it
+    prompted: bool  # may still come back after a prompt
     direct: bool = True  # may still come back on a line of its own
-    prompted: bool = True  # may still come back after a prompt
+    rival: "_Typed | None" = None  # the same line, had the keys before it not been part of it
 
 
 class Echoes:
@@ -40,23 +57,26 @@ class Echoes:
         self.at = 0
         self.spans: deque[tuple[int, int]] = deque(maxlen=4 * _REMEMBERED)
         self._typed: deque[_Typed] = deque(maxlen=_REMEMBERED)
+        self._lines_left = 0
 
     @property
     def waiting(self) -> bool:
         return bool(self._typed)
 
     def typed(self, offset: int, data: bytes, certain: bool, after_prompt: bool) -> None:
+        self._lines_left = _PATIENCE_LINES
+        self.at = self.at if self._typed else offset
         lines = re.split(rb"\r\n|[\r\n]", data[:_LONGEST], maxsplit=_REMEMBERED)[:_REMEMBERED]
         for number, line in enumerate(lines):
-            key, whole = _squeezed(line), number < len(lines) - 1
+            prompted = not after_prompt or number > 0
+            new = _Typed(offset, _squeezed(line), number < len(lines) - 1, certain, prompted)
             if self._typed and not (last := self._typed[-1]).whole:
-                last.key, last.whole = (last.key + key)[:_LONGEST], whole
-            elif key:
-                self.at = self.at if self._typed else offset
-                first_after_prompt = after_prompt and not number
-                self._typed.append(
-                    _Typed(offset, key, whole, certain, True, not first_after_prompt)
-                )
+                last.key, last.whole = (last.key + new.key)[:_LONGEST], new.whole
+                if not new.whole:
+                    continue
+                last.rival = new  # a pager's `q`, say, is no part of the next command
+            if new.key:
+                self._typed.append(new)
 
     def scan(self, offset: int, data: bytes) -> int | None:
         """Takes whole lines. If the rest may be the start of an echo, returns its offset."""
@@ -69,34 +89,28 @@ class Echoes:
         self.at = offset
         if len(rest) > 2 * _LONGEST:
             self._typed.clear()
-        for typed in self._typed:
-            start = max(offset, typed.offset)
-            alone, prompted = self._readings(rest[start - offset :])
+        for typed, start, (alone, prompted) in self._candidates(offset, rest):
             for key in [*alone * typed.direct, *prompted * typed.prompted]:
                 if key and typed.key.startswith(key):
                     return start
         return None
 
-    @staticmethod
-    def _readings(line: bytes) -> tuple[list[bytes], list[bytes]]:
-        """What was typed, if this is an echo: the whole line, or what follows a prompt."""
-        forms = {plain(line), plain(_WRAP.sub(rb"\1", line))}
-        prompts = [(form, [found.end() for found in _PROMPT.finditer(form)]) for form in forms]
-        return (
-            [_squeezed(form) for form in forms],
-            [_squeezed(form[end:]) for form, ends in prompts for end in {*ends[:2], *ends[-1:]}],
-        )
+    def _candidates(self, offset: int, line: bytes) -> Iterator[tuple[_Typed, int, _Readings]]:
+        """Each line typed by the end of this one, with the part of this one that came later."""
+        known: dict[int, _Readings] = {}
+        for typed in self._typed:
+            start = max(offset, typed.offset)
+            if start > offset + len(line):
+                return
+            if start not in known and (len(known) < _STARTS or typed is self._typed[-1]):
+                known[start] = _readings(line[start - offset :])
+            if start in known:
+                yield typed, start, known[start]
 
     def _line(self, offset: int, line: bytes) -> None:
         end = offset + len(line)
-        readings: dict[int, tuple[list[bytes], list[bytes]]] = {}
-        for typed in self._typed:
-            if typed.offset > end:
-                break
-            start = max(offset, typed.offset)
-            if start not in readings:
-                readings[start] = self._readings(line[start - offset :])
-            alone, prompted = readings[start]
+        self._lines_left -= end >= self._typed[-1].offset
+        for typed, start, (alone, prompted) in self._candidates(offset, line):
             if typed.direct and typed.key in alone:
                 typed.direct = False
             elif typed.prompted and typed.key in prompted:
@@ -105,11 +119,14 @@ class Echoes:
                 # A program's echo comes at once. Later, the same text is its answer.
                 typed.direct &= typed.certain
                 continue
+            if typed.rival:
+                typed.rival.direct = typed.rival.prompted = False
             self.spans.append((start, end + 1))
             break
         while self._typed and (
             not (self._typed[0].direct or self._typed[0].prompted)
             or self._typed[0].offset + PATIENCE < end
+            or self._lines_left < 0
         ):
             self._typed.popleft()
 
