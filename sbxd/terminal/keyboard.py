@@ -2,7 +2,6 @@
 
 import fcntl
 import os
-import re
 import select
 import sys
 import termios
@@ -14,38 +13,13 @@ import anyio
 from sbxd.processes.process import Process
 from sbxd.terminal import transcript
 from sbxd.terminal.echo import Echoes, is_prompt
+from sbxd.terminal.lines import in_pieces
 
-# In line mode the kernel drops the rest of a longer line.
-_LINE = 4095 if sys.platform == "linux" else 1023
 _LFLAG, _CC = 3, 6
 _TIOCGPTPEER = 0x5441
 # Some programs print their prompt first, and then turn echo off and discard what was typed.
-_ECHO_OFF_SECS = 1.0
+_ECHO_OFF_SECS = 0.5
 _POLL_SECS = 0.02
-
-
-def in_pieces(data: bytes, column: int, push: bytes) -> tuple[bytes, int]:
-    """Input with `push` within each line that is too long, and the length of its last piece.
-
-    In the middle of a line, the end-of-file key hands the reader what there is and is not read.
-    """
-    if column + len(data) <= _LINE:
-        last = max(map(data.rfind, (b"\n", b"\r", push)))
-        return data, column + len(data) if last < 0 else len(data) - last - 1
-    ends, parts, at = re.compile(rb"(?s).*[\r\n%s]" % re.escape(push)), [], 0
-    while at < len(data):
-        room = _LINE - column
-        if lines := ends.match(data, at, at + room + 1):
-            piece, column = lines[0], 0
-        elif len(data) - at <= room:
-            piece, column = data[at:], column + len(data) - at
-        else:
-            parts.append(data[at : at + room] + push)
-            at, column = at + room, 0
-            continue
-        parts.append(piece)
-        at += len(piece)
-    return b"".join(parts), column
 
 
 def _modes(process: Process) -> list[Any] | None:
@@ -110,6 +84,8 @@ class Keyboard:
             while (modes := _modes(process)) and modes[_LFLAG] & termios.ECHO:
                 await anyio.sleep(_POLL_SECS)
         modes = _modes(process)
+        if modes and not modes[_LFLAG] & termios.ICANON and process.job:
+            process.job.mask(data)
         if not modes or not modes[_LFLAG] & termios.ECHO:
             await self._write(process, data, eof, modes)
             return

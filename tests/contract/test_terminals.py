@@ -10,6 +10,7 @@ DIALOGUE = """
 test -t 0 && test -t 1 && test -t 2 && echo "size $(stty size)"
 printf 'Go on? [y/n] '; read answer; echo "answer=$answer"
 stty -echo; printf 'Password: '; read word; stty echo; echo "length=${#word}"
+printf 'Token: '; read word; echo "length=${#word}"
 trap 'echo "resized $(stty size)"' WINCH
 trap 'echo interrupted; exit 7' INT
 echo ready; while :; do sleep 0.05; done
@@ -30,10 +31,13 @@ def test_a_dialogue_with_a_secret_a_resize_and_ctrl_c(box, place):
         cases=[
             {"pattern": r"\[y/n\] ", "reply": "y\n", "tag": "continue"},
             {"pattern": "Password: ", "reply": "hunter2\n", "secret": True, "tag": "continue"},
+            {"pattern": "Token: ", "reply": "echoed\n", "secret": True, "tag": "continue"},
             {"pattern": "ready\n"},
         ]
     )
-    assert result["output"] == "size 30 90\nGo on? [y/n] y\nanswer=y\nPassword: length=7\n"
+    asked, token = result["output"].split("Token: ")
+    assert asked == "size 30 90\nGo on? [y/n] y\nanswer=y\nPassword: length=7\n"
+    assert token.strip() == "length=6"
     terminal.call("terminal.resize", rows=40, cols=100)
     terminal.see("resized 40 100")
     terminal.send("\x03")
@@ -55,8 +59,8 @@ def test_job_control_and_echo_in_an_interactive_shell(box):
     assert terminal.wait()["exit_code"] == 4
 
 
-def test_a_lasting_shell_keeps_its_state_through_a_timeout_and_a_daemon_kill(box, place):
-    id = box.daemon.call("shell.open", **place)["id"]
+def test_a_lasting_shell_keeps_its_state_through_a_timeout_and_a_daemon_kill(box):
+    id = box.daemon.call("shell.open", sandbox=box.create())["id"]
     call = partial(box.daemon.call, "shell.run", id=id)
 
     def run(command, **params):
@@ -70,7 +74,6 @@ def test_a_lasting_shell_keeps_its_state_through_a_timeout_and_a_daemon_kill(box
         False,
     )
     assert run("sleep 600; echo not reached", timeout=0.2)[1:] == (None, "timeout", False)
-    if "sandbox" in place:
-        box.daemon.kill()
+    box.daemon.kill()
     assert run("echo $PWD ${#v}") == ("/ 10000\n", 0, None, False)
     assert run("echo bye; exit 3") == ("bye\n", 3, None, True)

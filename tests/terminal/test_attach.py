@@ -125,7 +125,7 @@ def test_attach_goes_on_across_daemon_kills_with_no_gap_or_duplicate(spawn, new_
         "stty -echo; until [ -e stop ]; do echo $((n += 1)); sleep .002; done; echo end; read x"
     )
     id = daemon.ctl("run", "-dt", "--", "bash", "-c", script + "; exit $x", cwd=workspace).stdout
-    child, seen = spawn("attach", id.strip(), daemon=daemon), ""
+    child, seen = spawn("attach", "--offset", "0", id.strip(), daemon=daemon), ""
     for _ in range(2):
         written = daemon.read_until(id.strip(), "\n").count("\n")
         child.expect(f"\n{written + 20}\r")

@@ -100,6 +100,16 @@ def test_output_that_repeats_the_input_is_matched(start, script, before):
     assert terminal.see("hello")["output"] == before
 
 
+def test_a_line_typed_in_parts_or_after_a_lone_key_is_still_known_by_its_echo(start):
+    terminal = start("stty -echo; echo go; read -n1 key; stty echo; exec bash --norc")
+    done = terminal.batch(
+        *({"expect": "go"}, {"send": "q"}, {"expect": "[$#] "}),
+        *({"send": "echo one\n"}, {"expect": "one"}, {"expect": "[$#] "}),
+        *({"send": "echo "}, {"send": "two\n"}, {"expect": "two"}),
+    )
+    assert [done["results"][step]["output"] for step in (4, 8)] == ["echo one\n", "echo two\n"]
+
+
 @pytest.mark.parametrize("pieces", [[4095], [4096], [3000, 3000, 3000], [100_000]])
 def test_a_long_line_arrives_whole(start, pieces):
     terminal = start("stty -echo; echo go; read -r line; echo ${#line}; wc -c")
@@ -108,6 +118,11 @@ def test_a_long_line_arrives_whole(start, pieces):
         terminal.send("x" * size)
     terminal.send("\nrest", eof=True)
     assert terminal.wait()["stdout"].split()[1:] == [str(sum(pieces)), "4"]
+
+
+def test_a_long_line_given_at_the_start_arrives_whole(start):
+    terminal = start("read -r line; echo length ${#line}", stdin="x" * 9000 + "\n")
+    assert terminal.see(r"length (\d+)\n")["captures"] == ["9000"]
 
 
 def test_the_python_repl(start):
@@ -151,6 +166,19 @@ def test_a_secret_is_stored_nowhere_though_the_terminal_echoes(start, daemon):
     assert terminal.wait()["stdout"].endswith("11 11\r\n")
     stored = b"".join(path.read_bytes() for path in daemon.state.rglob("*") if path.is_file())
     assert b"public-word" in stored and b"s3cret-word" not in stored
+
+
+@pytest.mark.parametrize("secret", [True, False])
+def test_a_line_editor_does_not_get_to_echo_a_secret(start, secret):
+    terminal = start(["bash", "--norc"])
+    terminal.batch(
+        {"expect": "[$#] "},
+        {"send": "TOKEN="},
+        {"send": "zq" * 100 + "\n", "secret": secret},
+        {"send": "echo length ${#TOKEN}; exit\n"},
+    )
+    output = terminal.wait()["stdout"]
+    assert "length 200" in output and ("zq" in output) != secret
 
 
 def test_a_yes_no_prompt(start, workspace):

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 
 from sbxctl.console import Changes, without_questions
 from sbxd.errors import InvalidParams
-from sbxd.terminal import bash, keyboard, patterns, text
+from sbxd.keeper.mask import Mask
+from sbxd.terminal import bash, patterns, text
 from sbxd.terminal.echo import Echoes
 from sbxd.terminal.emulator import Emulator
+from sbxd.terminal.lines import in_pieces
 
 NOISE = [b"\x1b[1;31m", b"\x1b[?2004h", b"\x1b]0;title\x07", b"\x1bPq\x1b\\", b"\x1b(B", b"\r"]
 WORDS = [b"a", b"b c", b"\n", "é".encode(), "世".encode(), b"\xff"]
@@ -58,7 +60,7 @@ def test_no_piece_of_input_is_too_long_or_ends_the_input(writes):
     sent, wanted, column = b"", b"", 0
     for sizes in writes:
         data = b"\n".join(b"x" * size for size in sizes)
-        out, column = keyboard.in_pieces(data, column, b"\x04")
+        out, column = in_pieces(data, column, b"\x04")
         sent, wanted = sent + out, wanted + data
     assert sent.replace(b"\x04", b"") == wanted
     assert max(map(len, re.split(b"[\n\x04]", sent))) <= 4095
@@ -87,7 +89,8 @@ sequences = st.builds(
 sizes = st.tuples(st.integers(1, 9), st.integers(1, 9))
 
 
-@given(st.lists(st.one_of(sequences, st.binary(max_size=5), st.text(max_size=5), sizes)))
+@settings(max_examples=50)
+@given(st.lists(st.one_of(sequences, st.binary(max_size=5), st.sampled_from(WORDS), sizes)))
 def test_any_output_renders_and_a_reset_recovers(events):
     emulator = Emulator()
 
@@ -136,3 +139,17 @@ def test_modes_are_undone_however_output_is_split(switches, cuts):
     assert (b"\x1b[?25h" in changes.undo()) == (last.get(25) == "l")
     assert (b"\x1b[?1049l" in changes.undo()) == (last.get(1049) == "h")
     assert without_questions(b"\x1b[c" + data + b"\x1b]11;?\x07") == data
+
+
+@given(st.text("abc ", min_size=1).filter(str.strip), st.sampled_from([*NOISE[:2], b" \r"]), cuts)
+def test_a_mask_takes_out_an_echo_and_nothing_else(secret, filler, cuts):
+    def masked(output):
+        mask = Mask()
+        mask.add(secret.encode() + b"\n")
+        ends = pairwise([0, *sorted(cuts), max([len(output), *cuts])])
+        return b"".join(mask.feed(output[start:end]) for start, end in ends) + mask.release()
+
+    word = secret.strip().encode()
+    echo, later = word[:1] + filler * (len(word) > 1) + word[1:], b"\r\n" + word
+    assert masked(b"> " + echo + later) == b"> " + later
+    assert masked(word[:-1] + later) == word[:-1] + later

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 
 from tests.support import needs
@@ -76,9 +78,7 @@ def test_a_huge_screen_is_refused(start):
         start("true", terminal={"rows": 1000, "cols": 1000}).call("terminal.screen")
 
 
-def test_term_has_a_default_that_gives_way(start):
-    assert (
-        start("echo $TERM", caller={"env": {"PATH": "/bin"}}).wait()["stdout"]
-        == "xterm-256color\r\n"
-    )
-    assert start("echo $TERM", env={"TERM": "vt100"}).wait()["stdout"] == "vt100\r\n"
+def test_term_is_the_callers_or_the_default_but_never_the_daemons(new_daemon):
+    run = partial(new_daemon(env={"TERM": "dumb"}).call, "process.run", command="echo $TERM")
+    assert run(terminal=True)["stdout"] == "xterm-256color\r\n"
+    assert run(terminal=True, caller={"env": {"TERM": "vt100"}})["stdout"] == "vt100\r\n"

@@ -140,8 +140,9 @@ def test_the_policys_timeout_is_for_each_command(daemon, workspace):
 
 
 def test_a_shell_that_no_longer_answers_is_closed(shell):
-    result = shell.run("trap '' INT TSTP; exec sleep 600", timeout=1)
-    assert (result["ended_by"], result["closed"]) == ("timeout", True)
+    with shell.daemon.connect() as wire:
+        shell.begin(wire, "trap '' INT TSTP; exec sh -c ': >begun; exec sleep 600'")
+        assert shell.call("shell.interrupt")["closed"] and wire.receive()["result"]["closed"]
 
 
 @pytest.mark.parametrize(
