@@ -16,6 +16,8 @@ def run(args: argparse.Namespace) -> int:
     result = connect().persist("changes.discard", id=args.id, paths=args.paths or None)
     if args.json:
         print_json(result)
-    else:
+    elif result["discarded"] or result["pending"]:
         print(tally("discarded", len(result["discarded"]), result["pending"]))
+    else:  # there may have been changes that could not be read
+        print("nothing is pending now")
     return 0

@@ -8,11 +8,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from sbxd.errors import LimitExceeded
+from sbxd.workspace.patch import quoted
 from sbxd.workspace.store import Header, Mark
 from sbxd.workspace.tree import ABSENT, Entry, Tree, is_dir, lineage, parent_of, signature
 
 _CLOCK_REALTIME_COARSE = 5
-_MAX_PATH = 4096  # no ordinary program can open a longer one
+_MAX_DEPTH = 128  # each directory is opened from the root, so depth costs its square
 # Up to this size, a file that the host only touched or wrote anew is told from one that it changed.
 _MAX_DIGESTED = 8 << 20
 
@@ -49,6 +50,7 @@ class Comparison:
         self._started = header.started_ns
         self._live = live
         self._now = file_clock()
+        self._moved: dict[bytes, bool] = {}
 
     def differences(self) -> list[Difference]:
         """What is pending, parents before children. Each path's mark is brought up to date."""
@@ -87,9 +89,9 @@ class Comparison:
         pairs, todo = [], [(b"", False)]
         while todo:
             path, hides = todo.pop()
-            if len(path) > _MAX_PATH:
+            if path.count(b"/") >= _MAX_DEPTH:
                 raise LimitExceeded(
-                    f"a changed path is longer than {_MAX_PATH} bytes: {path[:60]!r}...",
+                    f"a changed path is over {_MAX_DEPTH} levels deep: {quoted(path[:60])}...",
                     "these changes can only be discarded",
                 )
             raw, old = self.upper.entry(path), self.host.entry(path)
@@ -126,10 +128,19 @@ class Comparison:
             return Mark(ABSENT)
         if old.ctime >= self._started and (is_dir(new) or not is_dir(old)):
             return Mark(None)
+        if not is_dir(old) and any(map(self._renamed, lineage(parent_of(difference.path)))):
+            return Mark(None)
         # Replacing one name of a file moves the change time of its others.
         wanted = old.links > 1 or (new and old.size <= _MAX_DIGESTED)
         readable = wanted and stat.S_ISREG(old.mode)
         return Mark(signature(old), self.host.digest(difference.path, old) if readable else b"")
+
+    def _renamed(self, directory: bytes) -> bool:
+        """Renaming a directory moves its change time alone. Adding a child moves both its times."""
+        if directory not in self._moved:
+            found = self.host.entry(directory)
+            self._moved[directory] = bool(found and found.mtime != found.ctime >= self._started)
+        return self._moved[directory]
 
     def _find_host_deletions(
         self, unseen: list[Difference], found: dict[bytes, Difference]

@@ -178,7 +178,7 @@ class Reviews(Service):
                 except SbxdError:
                     if order.action != "discard" or order.paths is not None:
                         raise
-                    outcome = Outcome()  # what cannot even be read can still be dropped
+                    outcome = Outcome()  # what cannot be read can still be dropped
                 if not task.live and not outcome.pending:
                     await self._remove(review)
                 elif not task.live and review.header.pending != outcome.pending:
@@ -217,7 +217,9 @@ class Reviews(Service):
 
     def _expect_nothing_pending(self, key: str, viewer: scope.Scoped) -> None:
         """Raise unless `key` ran under review and has nothing left."""
-        if info := self.core.service(Lasting).find(key, viewer):
+        if key in self._unreadable and viewer.unrestricted:
+            sandbox, policy = key, {}
+        elif info := self.core.service(Lasting).find(key, viewer):
             sandbox, policy = info.id, info.policy
         else:
             try:
