@@ -6,13 +6,14 @@ a hidden file exists.
 
 import os
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from sbxd.host import etc
 from sbxd.policy import tables
 from sbxd.policy.plan import SBXD_DIR, Mount, Plan, covering, within
 from sbxd.policy.verdict import Verdict
+from sbxd.policy.view import View
 
 _MAX_STEPS = 128  # names looked at for one path, however a command has chained its symlinks
 _FROM_IMAGE = ("system", "toolchain", "scratch")
@@ -27,6 +28,21 @@ _SHOWN_BY = {
 
 def _under(path: str, roots: Sequence[str]) -> str | None:
     return next((root for root in roots if within(path, root)), None)
+
+
+class _Inside(View):
+    """Walks a path by the symlinks that a sandbox sees, in place of the host's."""
+
+    def __init__(self, link: Callable[[str], str | None]) -> None:
+        super().__init__()
+        self._read_link = link
+        self._steps = 0
+
+    def _link(self, path: str) -> str | None:
+        self._steps += 1
+        if self._steps > _MAX_STEPS:
+            raise RecursionError
+        return self._read_link(path)
 
 
 class Paths:
@@ -52,20 +68,10 @@ class Paths:
 
     def resolve(self, path: str) -> str:
         """Follow the symlinks that the sandbox sees."""
-        real, pending, steps = "", path.split("/")[::-1], 0
-        while pending:
-            name = pending.pop()
-            if name == "..":
-                real = real.rpartition("/")[0]
-            elif name not in ("", "."):
-                step = f"{real}/{name}"
-                if (steps := steps + 1) > _MAX_STEPS:
-                    return os.path.normpath(path)
-                if target := self._link(step):
-                    pending += target.split("/")[::-1]
-                    step = "" if target.startswith("/") else real
-                real = step
-        return real or "/"
+        try:
+            return _Inside(self._link).real(path)
+        except RecursionError:
+            return os.path.normpath(path)
 
     def _link(self, path: str) -> str | None:
         if not (source := self._visible(path)):

@@ -1,10 +1,13 @@
 import hashlib
 import json
 import random
+import sys
 
 import pytest
 
 from tests.network.servers import BACKENDS, CURL, PLUMBINGS, Web, allow
+from tests.rigs import seatbelt
+from tests.support import sbpl
 from tests.support.daemon import RpcError, until
 from tests.support.island import LINK_LOCAL, OTHER, PRIVATE, PRIVATE6, PUBLIC, PUBLIC6
 
@@ -219,3 +222,19 @@ def test_a_backend_that_cannot_refuses(island):
             with pytest.raises(RpcError) as caught:
                 daemon.call("process.run", argv=["true"], policy={"backend": "none", **policy})
             assert caught.value.kind == "not_supported"
+
+
+def test_a_backend_on_the_hosts_loopback_gets_a_proxy_there(island, web, workspace):
+    """As Seatbelt does. The stand-in cannot filter by port, so this shows only the proxy."""
+    with island.daemon() as daemon:
+        script = f"""echo '(allow network-outbound)' >> "$2"; exec {sys.executable} -IS"""
+        seatbelt.stand_in(daemon, f'{script} {sbpl.__file__} "$@"')
+        policy = allow("web.test", backend="seatbelt", workspace=workspace)
+        sandbox = daemon.call("sandbox.create", policy=policy)["id"]
+        daemon.kill()
+        script = f"{CURL} {web.url}; curl -sf http://no.test; echo ${{http_proxy##*:}} >&2"
+        result = daemon.call("process.run", command=script, sandbox=sandbox)
+        assert (result["stdout"], result["denials"][0]["target"]) == ("hello", "no.test:80")
+        island.connect(int(result["stderr"])).close()
+    with pytest.raises(ConnectionRefusedError):
+        island.connect(int(result["stderr"]))

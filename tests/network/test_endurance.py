@@ -77,7 +77,14 @@ def test_a_flood_takes_only_its_own_share(on, island, web, many_descriptors):
         until(lambda: process.num_fds() < 50, "the connections to close")
 
 
-def test_it_needs_nothing_of_the_commands_own_limits(net, web):
-    policy = {"preset": "restricted", **allow("web.test")}
-    assert net.out(["curl", "-sS", web.url], policy) == "hello"
-    assert net.out(["curl", "-sS", web.url], allow("web.test"), terminal=True) == "hello"
+@pytest.mark.parametrize(
+    ("policy", "params"),
+    [
+        ({"preset": "restricted"}, {}),
+        ({"syscall_policy": "strict", "max_pids": 2, "max_memory_bytes": "64m"}, {}),
+        ({"workspace_access": "review"}, {}),
+        ({}, {"terminal": True}),
+    ],
+)
+def test_it_works_beside_other_settings(net, web, policy, params):
+    assert net.out(["curl", "-sS", web.url], allow("web.test", **policy), **params) == "hello"

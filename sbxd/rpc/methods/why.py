@@ -64,6 +64,8 @@ async def why(call: Call, params: WhyParams) -> Answers:
     backend = place.backend if isinstance(place, Sandbox) else None
     if not backend and plan.backend != "auto":
         backend = call.core.backends.named(plan.backend)
+        if not backend.local:  # what an engine can do depends on the one that is installed
+            backend = await call.core.backends.probed(plan.backend)
         backend.check(plan)
     enforcement = backend.enforcement(plan) if backend else {}
     unconfined = Verdict(True, f"the {backend and backend.name} backend does not confine it")
