@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from sbxd.backends import kit
-from sbxd.backends.base import Backend, Host
+from sbxd.backends.base import LIMIT_KEYS, Backend, Host
 from sbxd.backends.launch import Enforcement, Launch, Site
 from sbxd.backends.sandbox import Sandbox
 from sbxd.backends.seatbelt import profile
@@ -62,7 +62,7 @@ class SeatbeltSandbox(Sandbox):
 
 class Seatbelt(Backend):
     name = "seatbelt"
-    honours = frozenset(
+    honours = LIMIT_KEYS | frozenset(
         {"fs_read_allow", "fs_write_allow", "fs_deny", "mounts", "read_only_root=true"}
         | {"preset=restricted", "preset=baseline", "preset=privileged"}
         | {"workspace_access=read-only", "workspace_access=none"}
