@@ -12,14 +12,15 @@ import anyio
 import msgspec
 
 from sbxd.backends import starter
+from sbxd.backends.base import Backend
 from sbxd.backends.foreign import scripts, status
-from sbxd.backends.launch import Command, Streams
+from sbxd.backends.launch import Command, Site, Streams
 from sbxd.backends.sandbox import Sandbox
 from sbxd.backends.ssh import client, holder, remote
 from sbxd.backends.ssh.client import Client, Failed
 from sbxd.backends.ssh.mirror import Mirror
 from sbxd.errors import Conflict
-from sbxd.keeper.handles import Exit, Job
+from sbxd.keeper.handles import Exit, Guest, Job
 
 NOTE = "ssh"
 _LOOKING = ("read", "stat", "list")
@@ -35,34 +36,22 @@ def mirrors_dir(state_dir: str) -> str:
 
 
 class SshSandbox(Sandbox):
-    @cached_property
-    def ssh(self) -> Client:
-        assert self.plan.ssh
-        return Client(self.plan.ssh, connections_dir(self.backend.host.run_dir))
-
-    @cached_property
-    def mirror(self) -> Mirror | None:
-        if remote.mode(self.plan) != "mirror":
-            return None
-        return Mirror(self.id, self.plan, self.ssh, self._mirror_state)
-
-    @property
-    def _mirror_state(self) -> str:
-        return os.path.join(mirrors_dir(self.backend.host.state_dir), self.id)
+    def __init__(self, backend: Backend, site: Site, guest: Guest) -> None:
+        super().__init__(backend, site, guest)
+        assert site.plan.ssh
+        self.ssh = Client(site.plan.ssh, connections_dir(backend.host.run_dir))
+        self._mirror_state = os.path.join(mirrors_dir(backend.host.state_dir), site.id)
+        self.mirror: Mirror | None = None
+        if remote.mode(site.plan) == "mirror":
+            self.mirror = Mirror(site.id, site.plan, self.ssh, self._mirror_state)
+        # Each by a command's id.
+        self.warnings: dict[str, list[str]] = {}  # until its result takes them
+        self._sent: dict[str, set[int]] = {}
+        self._helpers: dict[str, bool] = {}  # whether it may change files
 
     @cached_property
     def facts(self) -> remote.Facts:
         return msgspec.convert(self.site.notes[NOTE], remote.Facts)
-
-    @cached_property
-    def warnings(self) -> dict[str, list[str]]:
-        """By command, until the result takes them."""
-        return {}
-
-    @cached_property
-    def _running(self) -> dict[str, set[int]]:
-        """Each command that may change files, and the signals that it was sent."""
-        return {}
 
     def _stem(self, id: str) -> str:
         return os.path.join(self.site.directory, id)
@@ -134,9 +123,8 @@ class SshSandbox(Sandbox):
         if self.mirror and not self.site.one_shot:
             await self.mirror.push()
         job = await super().spawn(command, streams, timeout=timeout, last=last, note=note)
-        looking = any(command.argv[:5] == self.file_argv(name) for name in _LOOKING)
-        if not (command.helper and looking):
-            self._running[job.id] = set()
+        if command.helper:
+            self._helpers[job.id] = all(command.argv[:5] != self.file_argv(op) for op in _LOOKING)
         if command.terminal:
             # The other side echoes and edits. The relay would be too late for the first keys.
             with anyio.CancelScope(shield=True), suppress(KeyError, termios.error):
@@ -145,22 +133,24 @@ class SshSandbox(Sandbox):
         return job
 
     async def signal(self, job: Job, number: int) -> None:
-        self._running.setdefault(job.id, set()).add(number)
+        self._sent.setdefault(job.id, set()).add(number)
         script = scripts.send_signal(job.id, number, "terminal" in job.fds).encode()
         argv = [*self.ssh.argv(), "sh"]
         while (await self.ssh.run(argv, script, (0, scripts.NOT_RUNNING)))[0] and not job.exit:
             await anyio.sleep(_RETRY_SECS)  # it is still on its way
 
     async def settle(self, job: Job, outcome: Exit) -> Exit:
-        sent = self._running.pop(job.id, None)
-        notes = self.warnings.setdefault(job.id, []) if job.note else []
-        outcome = self._unless_cut(job, status.of_command(outcome, sent or ()), notes)
+        helper = job.id in self._helpers  # which has no result to carry warnings
+        notes = [] if helper else self.warnings.setdefault(job.id, [])
+        outcome = self._unless_cut(
+            job, status.of_command(outcome, self._sent.pop(job.id, ())), notes
+        )
         if job.last:
             await holder.release(self.guest)
-        if self.mirror and (sent is not None or job.note):
+        if self._helpers.pop(job.id, True) and self.mirror:
             if not await self._pull():
                 notes.append(f"files changed on {self.ssh.target} stay in {self.facts.stored_at}")
-            if job.note:  # a file operation has no result to carry them
+            if not helper:
                 notes += self.mirror.notes
                 self.mirror.notes.clear()
         if outcome.reason == "lost" and not holder.is_open(self.guest):
