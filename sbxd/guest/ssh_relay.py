@@ -20,6 +20,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 _READ = 1 << 16
+_BROKEN_PIPE = -1
 _STOP_SECS = 7  # with the next, less than a guest waits for a stop program
 _REPORT_SECS = 2
 
@@ -76,7 +77,8 @@ def _pass_on(stream: Marked, source: int, target: int, ends: list[int]) -> None:
             if not os.isatty(target):  # background children may go on printing
                 subprocess.Popen(["/bin/cat"], stdin=source, stdout=target)
     except OSError:
-        pass  # our reader has left, and closing the source tells the command
+        # Our reader has left. Closing the source tells the command, and may end the session.
+        ends.append(_BROKEN_PIPE)
     os.close(source)
 
 
@@ -127,7 +129,10 @@ def _run(stem: str, token: str, *ssh: str) -> int:
         client.wait()
         return 255
     os.unlink(f"{stem}.log")
-    return ends[0] & 255
+    if max(ends) == _BROKEN_PIPE:
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGPIPE)
+    return max(ends) & 255
 
 
 def _stop(stem: str, script: str, *ssh: str) -> int:

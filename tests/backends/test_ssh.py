@@ -82,7 +82,7 @@ def test_changes_come_back_and_local_edits_win(box):
     resume = paused(
         box,
         "for f in theirs both twin; do printf there > $f; done; rm gone kept swap; "
-        "mkdir -p swap/d; printf x > swap/d/'-n #*'; ln -s theirs link; chmod 750 theirs",
+        "mkdir -p swap/d; printf x > swap/d/'-n #*'; ln -s theirs link; chmod 750 theirs; chmod 0 swap/d",
     )
     write(box, both="here", kept="here", mine="here", twin="there")
     result = resume()
@@ -174,6 +174,13 @@ def test_bytes_order_and_status_survive(box):
     assert (merged["stdout"], merged["exit_code"]) == ("1\ne\n2\ne\n3\ne\n", 255)
 
 
+def test_a_reader_that_leaves_ends_the_command_as_a_pipe_would(box):
+    with box.popen("run", "--", "yes", stdout=subprocess.PIPE) as client:
+        assert client.stdout.read(2) == b"y\n"
+        client.stdout.close()
+        assert client.wait() in (128 + signal.SIGPIPE, -signal.SIGPIPE)
+
+
 def test_a_terminal_is_the_other_hosts(box):
     script = "trap 'stty size' WINCH; trap 'exit 6' INT; stty size; read -r a; echo got $a; "
     id = box.start(script + "while :; do sleep 0.05; done", terminal={"rows": 30, "cols": 90})
@@ -182,6 +189,8 @@ def test_a_terminal_is_the_other_hosts(box):
     assert box.daemon.read_until(id, "got typed\r\n") == "30 90\r\ntyped\r\ngot typed\r\n"
     box.daemon.call("terminal.resize", id=id, rows=40, cols=100)
     box.daemon.read_until(id, "40 100")
+    box.daemon.call("process.write", id=id, data="\x1a")
+    box.daemon.read_until(id, "^Z")
     box.daemon.call("process.write", id=id, data="\x03")
     assert box.daemon.call("process.wait", id=id)["exit_code"] == 6
 
@@ -229,6 +238,7 @@ def test_a_dropped_connection_loses_the_command_but_not_its_files(box):
             process.send_signal(signal.SIGKILL)
     result = box.daemon.call("process.wait", id=id)
     assert (result["ended_by"], result["exit_code"], result["stdout"]) == ("lost", None, "up\n")
+    assert "was cut" in result["warnings"][0]
     assert (box.workspace / "file").read_text() == "work\n"
     until(lambda: not processes_of(server, "6101"), "the command's end")
     until(lambda: box.daemon.call("sandbox.status", id=sandbox)["status"] == "stopped")

@@ -41,6 +41,10 @@ def look(name: bytes, directory: int) -> Entry | None:
     return _entry(kind, found.st_mode, found.st_size, found.st_mtime_ns, link, found.st_ctime_ns)
 
 
+def _is_readable_file(entry: Entry, name: bytes, directory: int) -> bool:
+    return entry.kind == "f" and os.access(name, os.R_OK, dir_fd=directory)
+
+
 def scan(root: str, withheld: Callable[[bytes], bool]) -> Listing:
     """A local tree. No symlink is followed."""
     found: Listing = {}
@@ -51,7 +55,7 @@ def scan(root: str, withheld: Callable[[bytes], bool]) -> Listing:
             path = os.path.join(prefix, name)
             if not (withheld(path) or name.startswith(_DRAFTS)):
                 entry = look(name, fd)
-                if entry and entry.kind != "?":
+                if entry and (entry.kind in "dl" or _is_readable_file(entry, name, fd)):
                     found[path] = entry
         directories[:] = [name for name in directories if os.path.join(prefix, name) in found]
     return found
@@ -78,7 +82,12 @@ def parse(text: bytes) -> Listing:
             raise ValueError(f"{path[:100]!r} is no file in the workspace")
         if kind in (b"f", b"d", b"l") and not names[-1].startswith(_DRAFTS):
             found[path] = _entry(
-                kind.decode(), int(mode, 8), int(size), _nanos(mtime), link, _nanos(ctime)
+                kind.decode(),
+                int(mode, 8) | stat.S_IRUSR,
+                int(size),
+                _nanos(mtime),
+                link,
+                _nanos(ctime),
             )
     return found
 

@@ -140,7 +140,8 @@ say() { printf "\036%s%03d" "$token" "$1"; }
 [ $how != terminal ] || { modes=$(stty -g) && stty raw -echo; }
 say 0
 script=$(head -c "$size")
-[ $how != terminal ] || stty "$modes"
+# A shell needs a process group that its own PID namespace can name, and ours is outside.
+[ $how != terminal ] || { stty "$modes"; set -m; }
 trap : HUP INT QUIT ABRT USR1 USR2 PIPE ALRM TERM
 say 0
 exec 3>&2 2>/dev/null
@@ -149,6 +150,11 @@ exec 3>&2 2>/dev/null
     eval "$script"
 )
 status=$?
+# Nobody could bring back a command that the suspend key stopped.
+while [ $how = terminal ] && [ $status -ge 147 ] && [ $status -le 150 ] && kill -0 %1; do
+    fg >/dev/null
+    status=$?
+done
 say $status
 [ $how = terminal ] || say $status >&3
 '
@@ -162,7 +168,7 @@ do_sync() {
     cd "$work" || exit
     confined || exec "$@"
     jail --unshare-net --ro-bind-try /etc/ld.so.cache /etc/ld.so.cache --bind "$work" /work \
-        --chdir /work "$@"
+        --cap-add CAP_DAC_OVERRIDE --chdir /work "$@"
 }
 
 do_list() {
@@ -173,8 +179,9 @@ do_remove() {
     do_sync xargs -0 sh -c 'rm -rf -- "$@" || { chmod -R u+rwx . && rm -rf -- "$@"; }' sh
 }
 
+# The mirror is to `keep` for the next sandbox, to `drop`, or to `leave` where it is.
 do_end() {
-    if [ "$mode" = mirror ] && [ -d "$work" ]; then
+    if [ "$mode" = mirror ] && [ -d "$work" ] && [ "$1" != leave ]; then
         [ "$1" = keep ] && mv -T "$work" "$root/$key" || { chmod -R u+rwx "$work"; rm -rf "$work"; }
     fi
     rm -rf "$dir" || { chmod -R u+rwx "$dir" && rm -rf "$dir"; }

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import anyio
 import msgspec
+import structlog
 
 from sbxd.backends import starter
 from sbxd.backends.base import Backend
@@ -21,6 +22,8 @@ from sbxd.backends.ssh.client import Client, Failed
 from sbxd.backends.ssh.mirror import Mirror
 from sbxd.errors import Conflict
 from sbxd.keeper.handles import Exit, Guest, Job
+
+log = structlog.get_logger()
 
 NOTE = "ssh"
 _LOOKING = ("read", "stat", "list")
@@ -142,9 +145,8 @@ class SshSandbox(Sandbox):
     async def settle(self, job: Job, outcome: Exit) -> Exit:
         helper = job.id in self._helpers  # which has no result to carry warnings
         notes = [] if helper else self.warnings.setdefault(job.id, [])
-        outcome = self._unless_cut(
-            job, status.of_command(outcome, self._sent.pop(job.id, ())), notes
-        )
+        outcome = status.of_command(outcome, self._sent.pop(job.id, ()))
+        cut = self._cut(job, outcome.reason, notes)
         if job.last:
             await holder.release(self.guest)
         if self._helpers.pop(job.id, True) and self.mirror:
@@ -153,23 +155,24 @@ class SshSandbox(Sandbox):
             if not helper:
                 notes += self.mirror.notes
                 self.mirror.notes.clear()
-        if outcome.reason == "lost" and not holder.is_open(self.guest):
+        if not cut:
+            return outcome
+        if not holder.is_open(self.guest):
             self.guest.destroy()
-        return outcome
+        self.guest.failure = "connection", cut
+        return msgspec.structs.replace(outcome, returncode=None, reason="lost")
 
-    def _unless_cut(self, job: Job, outcome: Exit, notes: list[str]) -> Exit:
-        """The relay leaves its log if it never heard the command's end."""
-        log, reason = f"{self._stem(job.id)}.log", outcome.reason
-        with suppress(FileNotFoundError), open(log, "rb") as file:
-            os.unlink(log)
+    def _cut(self, job: Job, reason: str | None, notes: list[str]) -> str | None:
+        """Why the command is lost, if it is. The relay leaves its log if it never heard the end."""
+        path, target = f"{self._stem(job.id)}.log", self.ssh.target
+        with suppress(FileNotFoundError), open(path, "rb") as file:
+            os.unlink(path)
             dropped = not holder.is_open(self.guest)
             if not reason or (dropped and reason != "timeout"):
-                said = client.last_words(file.read()) or "it ended before the command did"
-                notes.append(f"the session on {self.ssh.target} was cut: {said}")
-                return msgspec.structs.replace(outcome, returncode=None, reason="lost")
+                return f"its session on {target} was cut. {client.last_words(file.read())}".strip()
             if dropped:
-                notes.append(f"{self.ssh.target} is out of reach, so the command may still run")
-        return outcome
+                notes.append(f"{target} is out of reach, so the command may still run")
+        return None
 
     async def _pull(self) -> bool:
         assert self.mirror
@@ -183,8 +186,10 @@ class SshSandbox(Sandbox):
         """Leave nothing on the other host, except changes that could not be brought back."""
         await holder.release(self.guest)
         if (mirror := self.mirror) and NOTE in self.site.notes:
-            if mirror.complete if self.site.one_shot else await self._pull():
-                with suppress(Failed):  # it has gone by itself if no command ran
-                    fate = "keep" if mirror.reusable else "drop"
-                    await self.ssh.call(remote.command(self.id, "end", fate))
+            whole = mirror.complete if self.site.one_shot else await self._pull()
+            if not whole:
+                log.warning("changes_left_there", host=self.ssh.target, path=self.facts.stored_at)
+            fate = "leave" if not whole else "keep" if mirror.reusable else "drop"
+            with suppress(Failed):  # it has gone by itself if no command ran
+                await self.ssh.call(remote.command(self.id, "end", fate))
             await starter.remove_directory(self._mirror_state)
