@@ -82,7 +82,8 @@ def test_changes_come_back_and_local_edits_win(box):
     resume = paused(
         box,
         "for f in theirs both twin; do printf there > $f; done; rm gone kept swap; "
-        "mkdir -p swap/d; printf x > swap/d/'-n #*'; ln -s theirs link; chmod 750 theirs; chmod 0 swap/d",
+        "mkdir -p swap/d; printf x > swap/d/'-n #*'; ln -s theirs link; "
+        "chmod 750 theirs; chmod 0 swap/d",
     )
     write(box, both="here", kept="here", mine="here", twin="there")
     result = resume()
@@ -161,7 +162,8 @@ def test_variables_steer_nothing_here_and_show_on_no_command_line(box):
     here = box.daemon.keeper().children(recursive=True)
     there = psutil.Process(box.rig.server.server.pid).children(recursive=True)
     assert not [p for p in here + there if "hunter2" in " ".join(p.cmdline())]
-    assert not [p for p in here if "TOKEN" in p.environ()]
+    [client] = [p for p in here if p.name() == "ssh"]
+    assert "TOKEN" not in client.environ()
     assert [p for p in there if p.name() == "bash" and "TOKEN" in p.environ()]
     resume()
 

@@ -67,6 +67,18 @@ class Sshd:
             os.symlink(f"/usr/bin/{name}", self.root / "bin" / name)
         return self.root / "bin"
 
+    def _variables(self):
+        """sshd gives each terminal to the tty group, if there is one, and only root may."""
+        if os.geteuid() == 0:
+            return {}
+        library = next(Path("/usr/lib").glob("*/libnss_wrapper.so"), None)
+        (self.root / "group").write_text(f"users:x:{os.getegid()}:\n")
+        return {
+            "LD_PRELOAD": library or needs.missing("libnss-wrapper is not installed"),
+            "NSS_WRAPPER_PASSWD": "/etc/passwd",
+            "NSS_WRAPPER_GROUP": self.root / "group",
+        }
+
     def _listen(self, program, path):
         """False if another process took the port first."""
         with socket.create_server(("127.0.0.1", 0)) as free:
@@ -74,7 +86,8 @@ class Sshd:
         config = self.root / "sshd_config"
         config.write_text(_CONFIG.format(port=self.port, root=self.root, path=path))
         (self.root / "log").write_text("")
-        self.server = subprocess.Popen([program, "-D", "-f", config, "-E", self.root / "log"])
+        argv = [program, "-D", "-f", config, "-E", self.root / "log"]
+        self.server = subprocess.Popen(argv, env=self._variables())
         until(lambda: "Server listening" in self.log() or self.server.poll() is not None, "sshd")
         return self.server.poll() is None
 

@@ -151,7 +151,7 @@ class SshSandbox(Sandbox):
             await holder.release(self.guest)
         if self._helpers.pop(job.id, True) and self.mirror:
             if not await self._pull():
-                notes.append(f"files changed on {self.ssh.target} stay in {self.facts.stored_at}")
+                notes.append(f"any changes on {self.ssh.target} stay in {self.facts.stored_at}")
             if not helper:
                 notes += self.mirror.notes
                 self.mirror.notes.clear()
