@@ -118,6 +118,22 @@ def test_network_rules(kind, reachable):
     assert [*found, sbpl.allows(rules, "mach-lookup", "com.apple.trustd.agent")] == reachable
 
 
+def test_an_allowlist_opens_the_port_that_commands_are_told_of(mac):
+    sandbox = mac.create({"network": {"kind": "allow_hosts", "hosts": ["example.com"]}})
+    port = int(mac.out("echo ${HTTPS_PROXY##*:}", sandbox=sandbox).strip("/\n"))
+    with open(f"{mac.daemon.socket}.d/sandboxes/{sandbox}/profile.sb") as file:
+        rules = sbpl.parse(file.read())
+    mac.daemon.call("sandbox.destroy", id=sandbox)
+    assert sbpl.allows(rules, CONNECT, f"localhost:{port}")
+    assert not sbpl.allows(rules, CONNECT, f"localhost:{port + 1}")
+
+
+def test_a_limit_is_the_watchdogs_or_a_cgroups(mac):
+    limited = mac.run("true", {"max_memory_bytes": "1g"})["enforcement"]
+    assert limited["max_memory_bytes"] in ("best_effort", "enforced")
+    assert sys.platform != "darwin" or limited["max_memory_bytes"] == "best_effort"
+
+
 @pytest.mark.parametrize(
     ("preset", "granted"), [("baseline", [1, 0, 0]), ("privileged", [1, 1, 1])]
 )

@@ -102,13 +102,14 @@ def test_changes_come_back_and_local_edits_win(box):
 
 def test_denied_paths_are_never_sent_and_protected_ones_never_changed(box, scratch):
     subprocess.run(["git", "init", "-q", box.workspace], check=True)
+    subprocess.run(["git", "-C", box.workspace, "config", "core.hooksPath", "ci/hooks"], check=True)
     config = (box.workspace / ".git/config").read_text()
     (scratch / "elsewhere").mkdir()
     (box.workspace / "sub").mkdir()
     write(box, token="hunter2", plain="visible")
     resume = paused(
         box,
-        "echo x | tee token sub/file .git/config .git/hooks/pre-commit .git/commondir .git/ok",
+        "ln -s sub ci; echo x | tee token sub/file .git/config .git/hooks/pre-commit .git/commondir .git/ok",
         {"fs_deny": [box.workspace / "token"]},
     )
     sent = subprocess.run(
@@ -122,8 +123,8 @@ def test_denied_paths_are_never_sent_and_protected_ones_never_changed(box, scrat
     assert (box.workspace / "token").read_text() == "hunter2"
     assert (box.workspace / ".git/config").read_text() == config
     assert not any((box.workspace / ".git" / n).exists() for n in ("hooks/pre-commit", "commondir"))
-    assert not os.listdir(scratch / "elsewhere")
-    assert sum("is protected" in note for note in notes) == 4
+    assert not os.listdir(scratch / "elsewhere") and not os.path.lexists(box.workspace / "ci")
+    assert sum("is protected" in note for note in notes) == 5
 
 
 def test_a_long_lived_sandbox_follows_both_sides_across_a_daemons_death(box):
@@ -141,6 +142,13 @@ def test_a_long_lived_sandbox_follows_both_sides_across_a_daemons_death(box):
     assert tree(box.workspace) == {"a": "2", "c": "3", "late": "4", "put": "5"}
     assert not Path(f"/tmp/sbxd-{sandbox}").exists()
     assert not (box.rig.server.mirrors / sandbox).exists()
+
+
+def test_programs_planted_on_the_logins_path_do_not_start_the_next_command(box):
+    sandbox = box.create({"workspace_access": "none"})
+    plant = "mkdir ~/bin; for p in setpriv sh head; do cp /bin/false ~/bin/$p; done; head /dev/null"
+    assert box.fails(plant, sandbox=sandbox)
+    assert box.out(["/bin/echo", "fine"], sandbox=sandbox) == "fine\n"
 
 
 def test_a_remote_workspace_is_used_in_place(box):

@@ -26,7 +26,7 @@ KbdInteractiveAuthentication no
 PermitUserRC no
 AcceptEnv *
 KexAlgorithms curve25519-sha256
-SetEnv HOME={root}/home PATH={path}
+SetEnv HOME={root}/home PATH={root}/home/bin:{path}
 """
 
 

@@ -36,14 +36,23 @@ class Rules:
     def _inside(self, paths: Iterable[str]) -> tuple[str, ...]:
         return tuple(_folded(path + "/") for path in paths if within(path, self._root))
 
+    def _spelling(self, path: bytes) -> str:
+        return _folded(f"{self._root}/{os.fsdecode(path)}/")
+
     def _below(self, path: bytes, roots: tuple[str, ...]) -> bool:
-        return bool(roots) and _folded(f"{self._root}/{os.fsdecode(path)}/").startswith(roots)
+        return bool(roots) and self._spelling(path).startswith(roots)
 
     def withheld(self, path: bytes) -> bool:
         return self._below(path, self._withheld)
 
-    def protected(self, path: bytes) -> bool:
-        return self._below(path, self._withheld + self._protected)
+    def protected(self, path: bytes, entry: Entry | None) -> bool:
+        """Whether `entry` may not be put at the path, or with None, the path not be removed."""
+        roots = self._withheld + self._protected
+        if entry and entry.kind == "l":  # above a protected path, it would stand in for that
+            above = self._spelling(path)
+            if any(root.startswith(above) for root in roots):
+                return True
+        return self._below(path, roots)
 
 
 @contextmanager

@@ -135,7 +135,7 @@ class Mirror:
         changed = listing.differing(self._state.there, there)
         files = [path for path in changed if path in there and there[path].kind == "f"]
         try:
-            if files := [path for path in files if not self._rules.protected(path)]:
+            if files := [path for path in files if not self._rules.protected(path, there[path])]:
                 # Into a directory of ours, and without links or devices.
                 args = ("--chmod=u+rwX", "host:.", f"{fetched}/")
                 await self._rsync(files, *args, ok=(0, _PARTIAL, _VANISHED))
@@ -158,7 +158,7 @@ class Mirror:
         ]
         for path, entry in [*removals, *((p, there[p]) for p in changed if p in there)]:
             try:
-                if self._rules.protected(path):
+                if self._rules.protected(path, entry):
                     problem: str | None = "is protected, so its change was dropped"
                 else:
                     problem = intake.put(path, entry) if entry else intake.remove(path)

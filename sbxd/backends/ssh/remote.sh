@@ -12,6 +12,9 @@
 case $root in "~" | "~/"*) root=$HOME${root#?} ;; esac
 case $mode in mirror) work=$root/$name ;; remote) work=$root ;; *) work= ;; esac
 
+# The login's PATH may lead into its home, and in a sandbox commands can plant programs there.
+system=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
+
 confined() { [ -e "$dir/holder" ]; }
 
 refuse() {
@@ -22,7 +25,7 @@ refuse() {
 
 # Replaces the shell with bwrap: the system's programs, and what the arguments add.
 jail() {
-    for path in /usr /bin /sbin /lib /lib32 /lib64 /libx32 /nix/store; do
+    for path in /usr /bin /sbin /lib /lib32 /lib64 /libx32; do
         if [ -L $path ]; then
             set -- --symlink "$(readlink $path)" $path "$@"
         else
@@ -31,11 +34,12 @@ jail() {
     done
     # Under a login as root, uid 0 in here owns the host's /proc entries and devices.
     [ "$(id -u)" != 0 ] || set -- --remount-ro /proc "$@"
-    set -- bwrap --unshare-user --uid 0 --gid 0 --cap-drop ALL --unshare-pid --unshare-ipc \
-        --unshare-uts --hostname sbxd --new-session --die-with-parent --proc /proc "$@"
+    set -- "$(command -v bwrap)" --unshare-user --uid 0 --gid 0 --cap-drop ALL --unshare-pid \
+        --unshare-ipc --unshare-uts --hostname sbxd --new-session --die-with-parent \
+        --proc /proc "$@"
     [ "$(id -u)" != 0 ] ||
         set -- unshare -Urm sh -c 'mount -n -o remount,bind,ro /dev && exec "$@"' sh "$@"
-    exec env -i PATH="$PATH" "$@"
+    exec env -i PATH=$system "$@"
 }
 
 # The sandbox's first process, which only reaps.
@@ -86,7 +90,7 @@ enter() {
         set -- --user="$fd/4" --mount="$fd/5" --pid="$fd/6" --ipc="$fd/7" --uts="$fd/8" \
             setpriv --no-new-privs --bounding-set -all --inh-caps -all "$@"
         [ -z "$offline" ] || set -- --net="$fd/9" "$@"
-        set -- nsenter --no-fork --preserve-credentials "$@"
+        exec env -i PATH=$system nsenter --no-fork --preserve-credentials "$@"
     fi
     exec env -i PATH="$PATH" "$@"
 }
@@ -118,7 +122,8 @@ do_hold() {
     fi
     : >"$dir/open"
     printf '\nsbxd-ready %s\0' "${sandbox:+1}"
-    printf '%s\0' "$seen_at" "$work" "$home" "$(id -un)" "$PATH" "$(command -v setsid)"
+    printf '%s\0' "$seen_at" "$work" "$home" "$(id -un)" "$PATH" \
+        "$(PATH=$system && command -v setsid)"
     echo
     trap '' HUP PIPE
     read -r _
