@@ -109,7 +109,8 @@ def test_denied_paths_are_never_sent_and_protected_ones_never_changed(box, scrat
     write(box, token="hunter2", plain="visible")
     resume = paused(
         box,
-        "ln -s sub ci; echo x | tee token sub/file .git/config .git/hooks/pre-commit .git/commondir .git/ok",
+        "ln -s sub ci; "
+        "echo x | tee token sub/file .git/config .git/hooks/pre-commit .git/commondir .git/ok",
         {"fs_deny": [box.workspace / "token"]},
     )
     sent = subprocess.run(
