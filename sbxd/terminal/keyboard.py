@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import select
 import sys
 import termios
@@ -16,6 +17,8 @@ from sbxd.terminal.echo import Echoes, is_prompt
 from sbxd.terminal.lines import in_pieces
 
 _LFLAG, _CC = 3, 6
+_EOF = b"\x04"
+_TEXT_LINES = re.compile(rb"[^\x00-\x08\x0e-\x1f]{1024,}+(?<=[\r\n])")
 _TIOCGPTPEER = 0x5441
 # Some programs print their prompt first, and then turn echo off and discard what was typed.
 _ECHO_OFF_SECS = 0.5
@@ -27,6 +30,14 @@ def _modes(process: Process) -> list[Any] | None:
         if (fd := process.terminal_fd) is not None:
             return termios.tcgetattr(fd)
     return None
+
+
+def _nested(process: Process) -> bool:
+    """Whether the PTY that we hold only relays to the command's own."""
+    if not (sandbox := process.sandbox):
+        return False
+    relayed = sandbox.backend.pty == "relay" and not sandbox.site.one_shot
+    return relayed or not sandbox.backend.local
 
 
 def _set_modes(process: Process, modes: list[Any]) -> None:
@@ -73,10 +84,15 @@ class Keyboard:
     ) -> None:
         if modes and modes[_LFLAG] & termios.ICANON:
             data, self._column = in_pieces(data, self._column, modes[_CC][termios.VEOF])
+        elif _nested(process):
+            # Its mode cannot be seen from here. Lines of text are nearly always for line mode, or
+            # for a line editor, to which Ctrl-D at the end of a line means nothing.
+            pieces, self._column = in_pieces(data, self._column, _EOF)
+            data = pieces if _TEXT_LINES.fullmatch(data) else data
         else:
             self._column = 0
         if eof and self._column:
-            data, self._column = data + b"\x04", 0  # the first only ends the line
+            data, self._column = data + _EOF, 0  # the first only ends the line
         await process.write(data, eof)
 
     async def _type_secret(self, process: Process, data: bytes, eof: bool) -> None:

@@ -22,7 +22,7 @@ def place(request, box):
     return {"sandbox": box.create()} if request.param == "lasting" else {"policy": box.policy()}
 
 
-def test_a_dialogue_with_a_secret_a_resize_and_ctrl_c(box, place):
+def test_a_dialogue_with_a_long_line_secrets_a_resize_and_ctrl_c(box, place):
     id = box.daemon.call(
         "process.start", argv=["sh", "-c", DIALOGUE], terminal={"rows": 30, "cols": 90}, **place
     )["id"]
@@ -30,13 +30,18 @@ def test_a_dialogue_with_a_secret_a_resize_and_ctrl_c(box, place):
     result = terminal.expect(
         cases=[
             {"pattern": r"\[y/n\] ", "reply": "y\n", "tag": "continue"},
-            {"pattern": "Password: ", "reply": "hunter2\n", "secret": True, "tag": "continue"},
+            {
+                "pattern": "Password: ",
+                "reply": "x" * 9000 + "\n",
+                "secret": True,
+                "tag": "continue",
+            },
             {"pattern": "Token: ", "reply": "echoed\n", "secret": True, "tag": "continue"},
             {"pattern": "ready\n"},
         ]
     )
     asked, token = result["output"].split("Token: ")
-    assert asked == "size 30 90\nGo on? [y/n] y\nanswer=y\nPassword: length=7\n"
+    assert asked == "size 30 90\nGo on? [y/n] y\nanswer=y\nPassword: length=9000\n"
     assert token.strip() == "length=6"
     terminal.call("terminal.resize", rows=40, cols=100)
     terminal.see("resized 40 100")
