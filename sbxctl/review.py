@@ -5,7 +5,7 @@ import argparse
 
 def add_paths(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("paths", nargs="*", metavar="PATH", help="only these, counted from the workspace")
+    add("paths", nargs="*", default=[], metavar="PATH", help="only these, from the workspace")
     add("--json", action="store_true", help="print the result as JSON")
 
 

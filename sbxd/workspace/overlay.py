@@ -104,7 +104,7 @@ async def trial(plan: Plan, directory: str, workspace: Mount) -> None:
         os.setxattr(directory, "user.sbxd", b"")
         argv = starter.full_argv(site, Launch(["/bin/sh", "-c", ":"], {}))
         done = await anyio.run_process(argv, stdin=subprocess.DEVNULL, cwd=directory, check=False)
-        said = " ".join(done.stderr.decode(errors="replace").split())
+        said = done.stderr.decode(errors="replace").partition("\n")[0].replace(directory, "...")
         reason = done.returncode and (said or f"status {done.returncode}")
     except OSError as error:
         reason = f"{os.path.dirname(directory)}: {error.strerror}"

@@ -11,7 +11,7 @@ import pytest
 
 from sbxd.backends import starter
 from sbxd.backends.launch import Launch, Site
-from tests.support.daemon import RpcError, alive, until
+from tests.support.daemon import SBXCTL, RpcError, alive, until
 from tests.support.review import GIT, REVIEW, refusals, reviewed, shell, snapshot, statuses
 
 
@@ -78,6 +78,32 @@ def test_a_second_writable_way_into_the_workspace_is_refused(local, scratch, sou
     with pytest.raises(RpcError, match="would reach the workspace without review"):
         local.run("true", {**REVIEW, "mounts": [mount]})
     local.out("ls /mnt/other", {**REVIEW, "mounts": [{**mount, "read_only": True}]})
+
+
+def test_where_no_overlay_can_be_mounted_review_is_refused_with_the_cause(
+    box_of, new_daemon, scratch
+):
+    box = box_of(daemon := new_daemon())
+    shell(scratch, f"mkdir -p project/inner other {daemon.state}/changes")
+    mounts = f"mount -t tmpfs x project/inner; mount -t ramfs x {daemon.state}/changes"
+    start = ["unshare", "-Urm", "sh", "-ec", f'{mounts}; exec "$@"', "sh", *SBXCTL]
+    subprocess.run([*start, "daemon", "start"], cwd=scratch, env=daemon.env, check=True)
+    with pytest.raises(RpcError, match="inner is a mount point"):
+        box.run("touch a", REVIEW)
+    box.workspace = scratch / "other"
+    with pytest.raises(RpcError, match=r"none can be mounted here.*SBXD_STATE_DIR"):
+        box.run("touch a", REVIEW)
+    assert os.listdir(box.workspace) == []
+    box.out("touch a")
+
+
+def test_the_users_own_git_changes_during_a_review_are_left_alone(local):
+    shell(local.workspace, "git init -q")
+    id = local.start("read go", REVIEW, keep_stdin=True)
+    shell(local.workspace, "touch .git/config.worktree")
+    local.daemon.call("process.write", id=id, data="\n")
+    assert local.daemon.call("process.wait", id=id)["warnings"] == []
+    assert (local.workspace / ".git/config.worktree").exists()
 
 
 def test_inspect_shows_the_overlay(local):
