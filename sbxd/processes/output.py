@@ -85,17 +85,28 @@ class Output:
         if not written:
             return Excerpt(b"", 0, b"")
         total = self.read(stream, 0, 0).total
-        head = self.read(stream, 0, limit if total <= limit else limit // 2).data
-        if len(head) >= total:
-            return Excerpt(head, max(0, written - len(head)), b"")
-        at, tail = max(len(head), total - (limit - len(head))), b""
-        while at < total and (chunk := self.read(stream, at, total - at)).data:
+        part = self.between(stream, 0, total, limit, text)
+        return part._replace(omitted=part.omitted + max(0, written - total))
+
+    def between(self, stream: Stream, start: int, end: int, limit: int, text: bool) -> Excerpt:
+        """The same for a stretch of it. With `text`, no character is cut in two."""
+
+        def read(first: int, last: int) -> Chunk:
+            chunk = self.read(stream, first, max(0, last - first))
+            return chunk._replace(data=chunk.data[: max(0, last - chunk.offset)])
+
+        chunk = read(start, end if end - start <= limit else start + limit // 2)
+        head = chunk.data if chunk.offset == start else b""
+        if len(head) >= end - start:
+            return Excerpt(head, 0, b"")
+        at, tail = max(start + len(head), end - (limit - len(head))), b""
+        while at < end and (chunk := read(at, end)).data:
             tail = tail + chunk.data if chunk.offset == at else chunk.data
             at = chunk.offset + len(chunk.data)
         if text:
             head = head[: whole_characters(head)]
             tail = tail[:3].lstrip(bytes(range(0x80, 0xC0))) + tail[3:]
-        return Excerpt(head, max(written, at) - len(head) - len(tail), tail)
+        return Excerpt(head, end - start - len(head) - len(tail), tail)
 
     def size_on_disk(self) -> int:
         size = 0
