@@ -12,11 +12,13 @@ from sbxd.terminal.text import ESCAPE
 
 _ALTERNATE = {47, 1047, 1049}
 _MARKS = 8  # characters in one cell
+_C1 = rb"\xc2[\x80-\x9f]"  # one of these would open a string that may never end
 # One sequence, or a short run of text: none of these takes long, whatever the screen's size.
-_PIECE = re.compile(ESCAPE + rb"|[^\x1b]{1,32}|\x1b")
+_PIECE = re.compile(rb"%s|%s|(?:(?!%s)[^\x1b]){1,32}|\x1b" % (ESCAPE, _C1, _C1))
 # pyte would print these, or take them for others: strings, and xterm's own control sequences.
 _FOREIGN = re.compile(
-    rb"\x1b(?:[\]PX^_]|\Z|\[[<=>]|\[\?.*[^hlJK]\Z|\[.*[ -/:]|\[.*m\Z|[ -\"$&'*-/]|%)", re.DOTALL
+    _C1 + rb"|\x1b(?:[\]PX^_]|\Z|\[[<=>]|\[\?.*[^hlJK]\Z|\[.*[ -/:]|\[.*m\Z|[ -\"$&'*-/]|%)",
+    re.DOTALL,
 )
 _CURSOR = {b"\x1b[s": b"\x1b7", b"\x1b[u": b"\x1b8"}
 

@@ -35,6 +35,7 @@ def test_an_editor_is_read_resized_and_driven(start, workspace):
     ("written", "shown"),
     [
         (r"10%%\r99%%", "99%"),
+        (r"a\302\235b\302\251", "ab©"),
         (r"a\033[3b", "aaaa"),
         (r"1\n2\n3\033[2S", "3"),
         (r"1\033[T", "\n1"),
