@@ -1,5 +1,6 @@
 """What is particular to gVisor. The contract suite covers the rest."""
 
+import platform
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -69,8 +70,10 @@ def test_a_runsc_that_cannot_start_is_reported(new_daemon, scratch):
 def test_a_warm_sandbox_is_used_and_nothing_is_left(new_daemon):
     needs.program("runsc")
     daemon = new_daemon(config="[daemon]\npool_size = 1\n")
-    first = daemon.call("process.run", argv=["cat", "/proc/version"], policy=GVISOR)
-    assert first["stdout"] != Path("/proc/version").read_text()
+    first = daemon.call("process.run", command="cat /proc/version; ls -l /", policy=GVISOR)
+    assert first["stdout"].startswith("Linux") and platform.release() not in first["stdout"]
+    # A runsc from 2022 cannot run that ls, and its first command is told so.
+    assert any("too old" in text for text in first["warnings"]) == (first["exit_code"] != 0)
     until(lambda: daemon.call("daemon.status")["pool"]["warm"], "a warm sandbox")
     id = daemon.call("process.start", command="echo up; sleep 600", policy=GVISOR)["id"]
     assert daemon.call("daemon.status")["pool"]["hits"] == 1
@@ -86,14 +89,6 @@ def test_a_warm_sandbox_is_used_and_nothing_is_left(new_daemon):
     assert daemon.ctl("daemon", "stop").returncode == 0
     until(lambda: not any(map(alive, processes)), "the end of runsc's processes")
     assert not list(daemon.root.rglob(f"*{sandbox}*"))
-
-
-def test_a_runsc_too_old_for_ls_says_so(new_daemon):
-    needs.program("runsc")
-    result = new_daemon(config="[daemon]\npool_size = 0\n").call(
-        "process.run", argv=["ls", "-l", "/"], policy=GVISOR
-    )
-    assert any("too old" in text for text in result["warnings"]) == (result["exit_code"] != 0)
 
 
 def test_a_host_socket_is_reached_only_if_granted_by_name(box):

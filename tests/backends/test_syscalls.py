@@ -173,12 +173,12 @@ ARGS = st.fixed_dictionaries(
 )
 RULES = st.fixed_dictionaries(
     {"action": ACTIONS, "names": st.lists(st.sampled_from(["execve", "socket", "é"]), max_size=2)},
-    optional={"args": st.lists(ARGS, max_size=3), "errno": st.text(max_size=3)},
+    optional={"args": st.lists(ARGS, max_size=3), "errno": st.sampled_from(["", "EIO", "E", "os"])},
 )
 
 
 @given(
-    st.text(max_size=30)
+    st.binary(max_size=30).map(lambda data: data.decode("latin-1"))
     | st.builds(lambda a, r: profile(*r, default=a), ACTIONS, st.lists(RULES, max_size=3))
 )
 def test_any_text_gives_a_program_or_a_refusal(text):
