@@ -13,6 +13,8 @@ from . import wire
 
 
 def _offer(path: str, argv: list[str]) -> None:
+    if sys.platform != "linux":
+        raise NotImplementedError
     listener = _socket.socket(_socket.AF_UNIX)
     listener.bind(path)
     listener.listen(1)

@@ -31,6 +31,8 @@ def _word(value: int, size: int = 8) -> bytes:
 
 def restrict(rules: list[tuple[str, int]], scoped: bool) -> None:
     """Leave this process and its descendants only the given rights below the given paths."""
+    if sys.platform != "linux":
+        raise NotImplementedError
     handled = EVERYTHING if abi() >= 3 else EVERYTHING & ~TRUNCATE
     attributes = _word(handled) + _word(0) + _word(_SCOPE_ABSTRACT_SOCKETS if scoped else 0)
     ruleset = libc.call("syscall", _CREATE_RULESET, attributes, len(attributes), 0)
