@@ -12,7 +12,7 @@ from sbxctl.caller import minimal_env
 from sbxd import config
 from sbxd.errors import InvalidPolicy
 from sbxd.host import identity
-from sbxd.policy import files, layers, values
+from sbxd.policy import files, layers, tables, values
 from sbxd.policy.model import Caller, Policy
 from sbxd.policy.plan import Plan, within
 from sbxd.policy.resolve import resolve
@@ -70,7 +70,7 @@ class Planner:
         notes: tuple[str, ...] = ()
         if caller.cwd and not policy.workspace and policy.workspace_access != "none":
             cwd = view.real(_path(caller.cwd, "cwd"))
-            if within(identity.home(), cwd):
+            if not _may_be_project(cwd):
                 notes = (f"no workspace is mounted when run from {cwd}; cd to a project first",)
             else:
                 policy = replace(policy, workspace=cwd)
@@ -92,6 +92,12 @@ class Planner:
         )
         plan = replace(plan, warnings=notes + plan.warnings)
         return Planned(plan, replace(shape, warnings=()), summary(policy), view)
+
+
+def _may_be_project(cwd: str) -> bool:
+    system = any(within(cwd, root) for root in tables.SYSTEM)
+    # Container images keep their project in /usr/src/app.
+    return "/src/" in cwd if system else not within(identity.home(), cwd)
 
 
 def _path(value: str, key: str) -> str:

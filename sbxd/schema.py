@@ -13,6 +13,15 @@ from sbxd.errors import SbxdError
 T = TypeVar("T")
 
 _UNKNOWN = re.compile(r"Object contains unknown field `(.*?)`(?: - at `\$(.*)`)?$", re.DOTALL)
+_MISTYPED = re.compile(r"Expected `([\w |]+)`, got `(\w+)` - at `\$\.(.*)`$")
+_WORDS = {
+    "array": "a list in [brackets]",
+    "object": "a table in {braces}",
+    "str": "text in quotes",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+}
 
 
 class Input(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -39,6 +48,10 @@ def convert(value: object, kind: type[T], error: type[SbxdError], source: str = 
 def explain(problem: Exception, kind: type, error: type[SbxdError], source: str = "") -> SbxdError:
     prefix = f"{source}: " if source else ""
     unknown = _UNKNOWN.match(str(problem))
+    if mistyped := _MISTYPED.match(str(problem)):
+        wanted = [_WORDS.get(name, name) for name in mistyped[1].split(" | ") if name != "null"]
+        found = _WORDS.get(mistyped[2], mistyped[2])
+        return error(f"{prefix}{mistyped[3][:100]} is {found}", f"write {' or '.join(wanted)}")
     if not unknown:
         return error(prefix + str(problem)[:500].replace("`$.", "`"))
     key, path = unknown[1][:100], re.findall(r"\w+", re.sub(r"\[.*?\]", "", unknown[2] or ""))

@@ -159,10 +159,10 @@ def test_only_a_minimum_of_the_callers_variables_gets_in(ctl):
     }
 
 
-@pytest.mark.parametrize("place", ["home", "/"])
+@pytest.mark.parametrize("place", ["home", "/", "/usr/share"])
 def test_from_home_or_root_no_workspace_is_mounted(daemon, place):
     (daemon.home / "diary").touch()
-    ran = daemon.ctl("run", "--", "ls", daemon.home, cwd=daemon.home if place == "home" else "/")
+    ran = daemon.ctl("run", "--", "ls", daemon.home, cwd=daemon.home if place == "home" else place)
     assert (ran.returncode, ran.stdout) == (0, "")
     assert ran.stderr.count("\n") == 1 and "no workspace" in ran.stderr
 

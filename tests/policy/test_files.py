@@ -67,7 +67,7 @@ def test_spellings(load, clean, typed):
         ('[sandbox]\nmax_output_bytes = "1,5G"', "max_output_bytes: '1,5G' is not a size"),
         ('[sandbox]\nmax_output_bytes = "1.500"', "max_output_bytes: '1.500' is not a size"),
         ('[sandbox]\ntimeout = "1:30"', "timeout: '1:30' is not a duration"),
-        ('[sandbox]\nfs_deny = "/data"', "fs_deny"),
+        ('[sandbox]\nfs_deny = "/data"', "fs_deny is text in quotes.*write a list"),
         ('[sandbox]\nfs_deny = ["$HOME/data"]', "fs_deny: .* not an absolute path"),
         ('[sandbox]\nfs_deny = ["/data "]', "fs_deny: .* ends in white space"),
         ('[sandbox]\nfs_deny = ["/data/*.key"]', "fs_deny: .* looks like a pattern"),
