@@ -2,10 +2,13 @@
 
 import itertools
 import json
+import multiprocessing
 import os
 import shutil
+import tempfile
 
 from tests.bench.measure import command
+from tests.support import engines as private
 
 _LINKED = ("bin", "lib", "lib64")
 
@@ -69,12 +72,37 @@ def sandlock(stage):
 
 def programs(stage):
     """Whole processes, with a home directory of their own."""
-    options = {"cwd": stage.workspace, "env": {**stage.daemon.env, "PATH": os.environ["PATH"]}}
+    home = stage.stack.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))  # not in /tmp
+    options = {"cwd": stage.workspace, "env": {"HOME": home, "PATH": os.environ["PATH"]}}
     return {
         "codex sandbox": command("codex", "sandbox", "--", "/bin/true", **options),
         "srt": command("srt", "/bin/true", **options),
     }
 
 
+def _serve(pipe, name):
+    with getattr(private, name)() as engine:
+        while pipe.recv():
+            pipe.send(engine.out("run", "--rm", "--network=none", private.IMAGE, "true"))
+
+
 def engines(stack):
-    return {}
+    """A private engine, as the tests set it up: Docker for root, and Podman for anyone else.
+
+    It is driven from outside the peers' namespace, in which neither could start a container.
+    """
+    name, program = ("podman", "podman") if os.geteuid() else ("docker", "dockerd")
+    if not os.path.isabs(_found(program)):
+        return {}
+    ours, theirs = multiprocessing.Pipe()
+    server = multiprocessing.get_context("fork").Process(target=_serve, args=[theirs, name])
+    server.start()
+    theirs.close()
+    stack.callback(server.join)
+    stack.callback(lambda: server.is_alive() and ours.send(False))
+
+    def run():
+        ours.send(True)
+        ours.recv()
+
+    return {f"{name} run": run}

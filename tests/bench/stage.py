@@ -10,6 +10,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+from tests.bench import peers
 from tests.support.daemon import SBXCTL, Daemon, RpcError
 
 _NEW_MOUNTS, _NEW_USER, _NEW_NETWORK = 0x20000, 0x10000000, 0x40000000
@@ -40,8 +41,6 @@ def _isolate():
 
 class Stage:
     def __init__(self, stack, quick):
-        from tests.bench import peers
-
         self.stack, self.quick = stack, quick
         # Started first, so that they run on the host as it is.
         self.daemon = self.new_daemon()
@@ -85,7 +84,7 @@ class Stage:
         for name, run in contestants.items():
             try:
                 run()
-            except (OSError, RuntimeError, ImportError, RpcError) as error:
+            except (OSError, EOFError, RuntimeError, ImportError, RpcError) as error:
                 print(f"\nleft out: {name}: {' '.join(str(error).split())[:200]}")
             else:
                 kept[name] = run
