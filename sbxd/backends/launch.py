@@ -59,6 +59,8 @@ class Command:
     terminal: tuple[int, int] | None = None  # rows, columns
     # sbxd's own helper: no rlimits and no per-command filter, so it works under any policy.
     helper: bool = False
+    # A helper that opens no file of the user's, and so may run after a protected path was replaced.
+    fileless: bool = False
     # Run beside the command when it must end, if its tree lives where the guest cannot signal.
     stop_argv: list[str] | None = None
 

@@ -69,7 +69,8 @@ class Guest:
         return next((pid for pid, request in self.running.items() if request["id"] == id), 0)
 
     def spawn(self, request: dict[str, Any], fds: list[int]) -> None:
-        setup.check_protection()
+        if not request.get("fileless"):
+            setup.check_protection()
         try:
             os.chdir(request["cwd"])
         except OSError as error:

@@ -101,6 +101,7 @@ class Guest:
             "terminal": command.terminal,
             "pty": pty,
             "helper": command.helper,
+            "fileless": command.fileless,
             "stop_argv": command.stop_argv and _encoded(command.stop_argv),
             "rlimits": rlimits,
             "last": last,
