@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 
 import anyio
-import structlog
 from anyio.abc import TaskGroup
 
 from sbxd.backends.sandbox import Sandbox
@@ -22,8 +21,6 @@ from sbxd.network.proxy import Proxy
 from sbxd.network.rules import Rules
 from sbxd.policy import hosts
 from sbxd.policy.hosts import LOCALHOST, Target
-
-log = structlog.get_logger()
 
 Handler = Callable[[socket.socket], Awaitable[None]]
 
@@ -52,6 +49,7 @@ class Gateway:
         self._turn = anyio.Lock()
         self._stopped = anyio.Event()
         self._serving = False
+        self.listening = anyio.Event()
         self.ledger = Ledger(core.processes.records)
         plan = sandbox.site.plan
         proxy = Proxy(Dialer(Rules(plan.network), self.ledger), self._turn)
@@ -129,6 +127,7 @@ class Gateway:
                             doors.start_soon(admit, accept, partial(self._let_in, port), inward)
                     for address, accept in (await self._entrances()).items():
                         doors.start_soon(admit, accept, self._handlers[address], outward)
+                    self.listening.set()
                     await self._stopped.wait()
                     doors.cancel_scope.deadline = anyio.current_time() + _QUEUE_SECS
                 connections.cancel_scope.deadline = anyio.current_time() + _DRAIN_SECS
@@ -139,13 +138,12 @@ class Gateway:
         try:
             return await self._inside.entrances()
         except OSError as error:
-            self._give_up(error)
+            self._complain(error)
             return {}
 
-    def _give_up(self, error: OSError) -> None:
+    def _complain(self, error: OSError) -> None:
         if not (self._stopped.is_set() or self._sandbox.guest.gone.is_set()):
-            log.warning("gateway_closed", sandbox=self._sandbox.id, reason=str(error))
-            self.ledger.warn(f"the sandbox has lost its way to the network: {error}")
+            self.ledger.warn(f"sbxd could not reach the sandbox's loopback: {error}")
 
     async def _admit(
         self, connections: TaskGroup, accept: inside.Accept, handle: Handler, slots: anyio.Semaphore
@@ -156,7 +154,7 @@ class Gateway:
                 client = await accept()
             except OSError as error:
                 if (failures := failures + 1) == _RETRIES:
-                    self._give_up(error)
+                    self._complain(error)
                 await anyio.sleep(_RETRY_SECS * min(failures, _RETRIES))
                 continue
             failures = 0
@@ -178,7 +176,9 @@ class Gateway:
     async def _let_in(self, port: int, client: socket.socket) -> None:
         try:
             server = await self._inside.dial(port)
-        except OSError:
+        except OSError as error:
+            if not isinstance(error, ConnectionError):
+                self._complain(error)
             return sockets.reset_on_close(client)
         with server:
             await sockets.join(client, server, self._turn)

@@ -47,7 +47,8 @@ async def _run(
         with theirs:
             argv = sandbox.helper_argv("loopback", *args)
             streams = Streams(fds={"stdin": theirs.fileno()})
-            job = await sandbox.spawn(Command(new_id("h"), argv, helper=True), streams)
+            command = Command(new_id("h"), argv, helper=True, fileless=True)
+            job = await sandbox.spawn(command, streams)
         core.background(_reap, job)
         with anyio.fail_after(_HELPER_SECS):
             while (index := await _report(channel, made)) is not None:
@@ -133,10 +134,12 @@ class Direct:
             return self._blanks[family].pop()
 
     async def dial(self, port: int) -> socket.socket:
-        for address in LOCALHOST:
-            with suppress(OSError):
-                blank = await self._blank(sockets.family(address))
-                return await sockets.connect(blank, address, port)
+        """Raises ConnectionError if nothing listens there, and OSError if we cannot ask."""
+        four, six = LOCALHOST
+        with suppress(ConnectionError):
+            return await sockets.connect(await self._blank(socket.AF_INET), four, port)
+        with suppress(OSError):  # there may be no IPv6 at all
+            return await sockets.connect(await self._blank(socket.AF_INET6), six, port)
         raise ConnectionRefusedError
 
     def close(self) -> None:

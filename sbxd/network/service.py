@@ -7,6 +7,8 @@ import os
 import socket
 from typing import TYPE_CHECKING
 
+import anyio
+
 from sbxd.backends.base import Backend
 from sbxd.backends.launch import Site
 from sbxd.backends.namespaced import CODE_DIR
@@ -18,11 +20,10 @@ from sbxd.processes.process import Process
 from sbxd.service import Check, Service
 
 if TYPE_CHECKING:
-    import anyio
-
     from sbxd.core import Core
     from sbxd.network.gateway import Gateway
 
+_RELAY_SECS = 5
 _PROXY_PORT = 61080  # above Linux's ephemeral ports, and no server's habit
 
 
@@ -54,8 +55,12 @@ class Gateways(Service):
 
     async def after_adopt(self) -> None:
         # Only now are the commands known whose records the decisions go into.
-        for gateway in self._gateways.values():
+        gateways = list(self._gateways.values())
+        for gateway in gateways:
             gateway.start()
+        with anyio.move_on_after(_RELAY_SECS):  # or the first new command would find no proxy
+            for gateway in gateways:
+                await gateway.listening.wait()
 
     async def before_launch(self, site: Site, backend: Backend) -> None:
         if not (backend.loopback and site.plan.network.hosts):

@@ -1,4 +1,5 @@
 import socket
+import subprocess
 import threading
 
 import pytest
@@ -58,6 +59,13 @@ def test_a_published_port_is_on_the_hosts_loopback_only(on, backend, island, por
 def test_a_server_on_ipv6_alone_is_reached(on, backend, island, port):
     box = on(backend)
     serve(box, None, port, "::1", sandbox=box.create({"publish": [port]}))
+    assert ask(island, port) == b"PING"
+
+
+def test_a_port_stays_open_after_git_rewrites_its_config(net, island, port, workspace):
+    subprocess.run(["git", "init", "-q", workspace], check=True)
+    serve(net, None, port, sandbox=net.create({"publish": [port]}))
+    subprocess.run(["git", "-C", workspace, "config", "a.b", "c"], check=True)
     assert ask(island, port) == b"PING"
 
 
