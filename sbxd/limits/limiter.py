@@ -17,7 +17,7 @@ from sbxd.limits import census, host, means
 from sbxd.limits.means import Applied, stated
 from sbxd.limits.placement import Placement
 from sbxd.limits.watchdog import Watchdog
-from sbxd.policy.plan import Limits
+from sbxd.policy.plan import Limits, Plan
 from sbxd.processes.process import Process
 from sbxd.processes.record import Usage
 from sbxd.service import Service
@@ -98,13 +98,18 @@ class Limiter(Service):
         for sandbox in self.core.sandboxes.claimed.values():
             self._watch(sandbox)  # for what runs in the background of one with no command
 
+    def decide(self, plan: Plan, backend: Backend) -> Applied:
+        """How a Plan's limits would act here. Raises if they would be refused."""
+        limits = plan.limits if backend.local else _UNLIMITED
+        return means.decide(limits, plan.demand_enforced, backend.own_kernel, self._placement.means)
+
     async def before_launch(self, site: Site, backend: Backend) -> None:
         plan = site.plan
         if plan.limits == _UNLIMITED or not backend.local:
             return
         await self._placement.locate()
+        self.decide(plan, backend).keep(site)
         offered = self._placement.means
-        means.decide(plan.limits, plan.demand_enforced, backend.own_kernel, offered).keep(site)
         namespaced = offered.linux and backend.enforcement(plan)["filesystem"] != "none"
         site.rlimits |= host.attainable(means.rlimits(plan.limits, namespaced, offered))
 

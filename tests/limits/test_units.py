@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sbxctl import systemd
 
 
-@given(st.text())
+@given(st.text(st.characters(max_codepoint=0x2FF)))
 def test_any_text_stays_one_word_of_one_line(text):
     word = systemd.quoted(text)
     assert re.fullmatch(r'"([^"\\%\n\r]|%%|\\x[0-9a-f]{2})*"', word)

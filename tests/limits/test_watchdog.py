@@ -87,6 +87,13 @@ def test_a_demand_for_enforcement_is_refused(plain, workspace, key):
     assert (workspace / "ran").exists()
 
 
+def test_inspect_shows_how_limits_would_act(plain):
+    policy = {"max_pids": 9}
+    assert plain.call("policy.inspect", policy=policy)["enforcement"]["max_pids"] == "best_effort"
+    with pytest.raises(RpcError, match="cannot be enforced"):
+        plain.call("policy.inspect", policy={**policy, "enforcement": "enforced"})
+
+
 def test_the_largest_limits_are_accepted(plain):
     limits = {"max_memory_bytes": 1 << 60, "cpus": 1e9, "max_cpu_secs": 1e9, "max_pids": 10**9}
     assert run(plain, "sleep 0.1", **limits)["exit_code"] == 0
