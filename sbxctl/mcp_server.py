@@ -66,9 +66,10 @@ class _Session:
 def _instructions(plan: dict[str, Any], policy: dict[str, Any]) -> str:
     network = policy.get("network", {"kind": "deny"})
     reach = {"deny": "none", "allow_hosts": f"only {', '.join(network.get('hosts', ()))}"}
+    workspace = plan.get("workspace") and f"{plan['workspace']} ({plan['workspace_access']})"
     return (
         "These tools work in one sandbox that lasts for this session. "
-        f"Workspace: {plan.get('workspace') or 'none'}. "
+        f"Workspace: {workspace or 'none'}. "
         f"Network access: {reach.get(network['kind'], 'yes')}. The user set what the sandbox "
         "allows, and no tool can change it; if something is blocked, tell the user."
     )

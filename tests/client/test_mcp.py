@@ -33,7 +33,7 @@ async def test_a_session_has_the_tools_one_sandbox_and_cancellation(daemon, work
     (workspace / "file").write_text("mine")
     flags = ("--agent", f"mcp-{mode}", "--access", "read-only", "--allow-host", "localhost:9")
     async with session(daemon, workspace, *flags, mode=mode) as client:
-        assert str(workspace) in client.instructions and "only localhost" in client.instructions
+        assert f"{workspace} (read-only). Network access: only localhost" in client.instructions
         served = [
             (t.name, t.description, t.input_schema) for t in (await client.list_tools()).tools
         ]

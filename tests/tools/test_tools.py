@@ -1,6 +1,7 @@
 import json
 import re
 import socket
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -27,6 +28,14 @@ def test_every_tool_has_a_plain_schema_with_each_argument_described(listed):
         assert tool["description"] and schema["additionalProperties"] is False
         assert not re.search(r'"\$ref"|"anyOf"|null', json.dumps(schema))
         assert all(part["type"] and part["description"] for part in schema["properties"].values())
+
+
+def test_the_docs_list_each_tools_arguments(listed):
+    page = (Path(__file__).parents[2] / "docs" / "agents.md").read_text()
+    for name, tool in listed.items():
+        schema = tool["input_schema"]
+        keys = [f"**{key}**" if key in schema["required"] else key for key in schema["properties"]]
+        assert f"| `{name}` | {', '.join(keys)} |" in page
 
 
 def test_run_command_gives_the_exit_code_and_both_streams(tools, workspace):
@@ -132,6 +141,14 @@ def test_only_a_lasting_sandbox_keeps_files_outside_the_workspace(tools, daemon,
     lasting = tools.but(policy=None, sandbox=daemon.call("sandbox.create", agent=agent)["id"])
     lasting.write_file(path="/tmp/note", content="kept")
     assert lasting.run_command(command="cat /tmp/note")["data"]["stdout"] == "kept"
+
+
+def test_a_write_under_review_says_how_it_is_applied(tools, daemon, workspace):
+    reviewed = tools.but(policy={"workspace": workspace, "workspace_access": "review"})
+    answer = reviewed.write_file(path="new", content="text")
+    assert not (workspace / "new").exists()
+    assert daemon.ctl(*re.search(r"`sbxctl (.*)`", answer["text"])[1].split()).returncode == 0
+    assert (workspace / "new").read_text() == "text"
 
 
 def test_a_model_is_told_what_was_blocked_and_who_can_allow_it(tools):

@@ -69,4 +69,7 @@ async def write_file(context: Context, arguments: WriteFile) -> Facts:
         written = await context.rpc(
             "file.write", sandbox=sandbox, path=path, data=arguments.content
         )
-    return {"path": written["path"], "size": written["size"]}
+    notes = None
+    if not context.placed.sandbox and plan.workspace_access == "review":
+        notes = [f"later calls will not see it until the user runs `sbxctl apply {sandbox}`"]
+    return {"path": written["path"], "size": written["size"], "notes": notes}

@@ -165,4 +165,5 @@ class ProcessStats(Input, frozen=True):
 async def process_stats(context: Context, arguments: ProcessStats) -> Facts:
     """Show the time, CPU and memory that a command uses now, or used in all."""
     stats = await context.rpc("process.stats", id=arguments.id)
-    return {"id": stats["id"], "status": stats["status"], **stats["usage"]}
+    usage = {key: value and round(value, 3) for key, value in stats["usage"].items()}
+    return {"id": stats["id"], "status": stats["status"], **usage}

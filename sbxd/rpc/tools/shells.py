@@ -18,8 +18,8 @@ from sbxd.terminal.service import Terminals
 
 _SIZE = TerminalSize(rows=50, cols=200)
 # Without line editing, input is echoed once and as typed, so expect can tell it from output.
-_SHELL = """export PS1='$ ' PAGER=cat GIT_PAGER=cat
-command -v bash >/dev/null && exec bash --noprofile --norc --noediting +H -i || exec sh -i"""
+_SHELL = """PS1='$ ' exec "${BASH:-sh}" ${BASH:+--norc --noediting +H} -i"""
+_PAGERS = ("PAGER", "GIT_PAGER")  # one would wait for a key that the model does not know to press
 _QUIET_SECS = 0.2  # output that pauses for this long has probably all come
 _GATHER_SECS = 2.0
 
@@ -44,6 +44,7 @@ async def open_shell(context: Context, arguments: OpenShell) -> Facts:
         id=context.process_id,
         command=arguments.command or _SHELL,
         cwd=arguments.cwd,
+        env={name: "cat" for name in _PAGERS if name not in dict(context.plan.env)},
         terminal=_SIZE,
     )
     notes = started["warnings"]
