@@ -7,6 +7,7 @@ import msgspec
 
 from sbxd.backends import by_hand, starter
 from sbxd.backends.launch import Enforcement, Site
+from sbxd.limits.limiter import Limiter
 from sbxd.policy import values
 from sbxd.policy.model import Caller, Policy
 from sbxd.rpc.registry import Call, method
@@ -37,6 +38,7 @@ async def inspect(call: Call, params: InspectParams) -> Inspection:
     """The Plan for a policy, and what the backend would hand to its runtime."""
     planned = await call.core.planner.plan(params.policy, params.caller)
     backend = await call.core.backends.select(planned.plan)
+    limits = call.core.service(Limiter).decide(planned.plan, backend).enforcement
     directory = params.export and checked("export", values.path, params.export)
     bundles = os.path.join(call.core.settings.run_dir, "sandboxes")
     site = Site("ID", planned.plan, directory or os.path.join(bundles, "ID"))
@@ -48,5 +50,5 @@ async def inspect(call: Call, params: InspectParams) -> Inspection:
     plan["env"] = [name for name, _ in planned.plan.env]
     runtime = {"argv": starter.full_argv(site, backend.launch(site)), **backend.describe(site)}
     return Inspection(
-        backend.name, planned.policy, plan, backend.enforcement(planned.plan), runtime
+        backend.name, planned.policy, plan, backend.enforcement(planned.plan) | limits, runtime
     )
