@@ -28,6 +28,7 @@ Setting = tuple[str, str, str]  # its file, key and value
 
 # Without these words in a repository's config or the user's, the former changes nothing here.
 _TELLING = re.compile("include|hookspath|worktree", re.IGNORECASE)
+_NAMING = re.compile("include|hookspath", re.IGNORECASE)
 _users: tuple[View, list[Setting]] | None = None
 
 
@@ -130,16 +131,31 @@ def inspect(view: View, workspace: str | None) -> Repository:
                 "so it is not mounted unless you pass it to --write"
             )
     _protect_directory(view, repository, common, workspace)
+    _protect_named(view, repository, settings, workspace)
+    return repository
+
+
+def _protect_named(view: View, repository: Repository, settings: list[Setting], tree: str) -> None:
+    """The hooks and further config that a work tree's settings name."""
     for file, key, value in settings:
         if key == "core.hookspath" and value:
-            path = os.path.join(workspace, os.path.expanduser(value))
+            path = os.path.join(tree, os.path.expanduser(value))
+            if view.real(path) != tree:
+                _protect_linked_hooks(view, repository, path)
         elif key.startswith("include") and key.endswith(".path") and value:
             path = os.path.join(os.path.dirname(file), os.path.expanduser(value))
         else:
             continue
-        if view.real(path) != workspace:
+        if view.real(path) != tree:
             (repository.protected if view.exists(path) else repository.absent).append(path)
-    return repository
+
+
+def _protect_linked_hooks(view: View, repository: Repository, hooks: str) -> None:
+    """A hook is often a symlink to a script in the work tree."""
+    paths = (f"{hooks}/{name}" for name in view.names(hooks))
+    for path in filter(os.path.islink, paths):
+        if not view.is_dir(path):
+            (repository.protected if view.exists(path) else repository.absent).append(path)
 
 
 def _protect_directory(
@@ -151,6 +167,7 @@ def _protect_directory(
     # `commondir` would send git to another directory for its config and hooks.
     repository.absent.append(f"{git_dir}/commondir")
     _protect_files(view, repository, git_dir, "config", "config.worktree", "hooks")
+    _protect_linked_hooks(view, repository, f"{git_dir}/hooks")
     for name in view.names(f"{git_dir}/worktrees"):
         admin = f"{git_dir}/worktrees/{name}"
         tree = _pointer(view, f"{admin}/gitdir")
@@ -179,8 +196,12 @@ def _protect_modules(
             _protect_modules(view, repository, path, workspace, depth + 1)
             continue
         _protect_directory(view, repository, path, workspace, depth + 1)
-        for line in view.text(f"{path}/config").splitlines():
+        config = view.text(f"{path}/config")
+        for line in config.splitlines():
             key, _, value = line.partition("=")
             pointer = os.path.join(path, value.strip(), ".git")
             if key.strip() == "worktree" and view.is_file(pointer):
                 repository.protected.append(view.real(pointer))
+                # Every submodule's config has the word `worktree`, so `_settings` would ask git.
+                settings = _settings(view, path if _NAMING.search(config) else None)
+                _protect_named(view, repository, settings, view.real(os.path.dirname(pointer)))
