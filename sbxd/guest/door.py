@@ -24,7 +24,7 @@ def _offer(path: str, argv: list[str]) -> None:
         watch.register(listener, select.POLLIN)
         watch.register(0, select.POLLRDHUP)  # the keeper has given up
         if watch.poll()[0][0] != 0:
-            accepted = listener._accept()[0]  # type: ignore[attr-defined]
+            accepted = listener._accept()[0]  # type: ignore[attr-defined, unused-ignore]
             _socket.socket(fileno=accepted).sendmsg([b"."], wire.pack_fds([0]))
 
 
