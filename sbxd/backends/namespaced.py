@@ -138,6 +138,8 @@ class Namespaced(Backend):
 
     def files(self, site: Site) -> dict[str, bytes | str | None]:
         lines = ["[include]", "path = /etc/gitconfig"]
+        # A background gc would be killed with the sandbox, and leave its locks in the repository.
+        lines += ["[gc]", "auto = 0", "[maintenance]", "auto = false"]
         for key, value in site.plan.git_identity:
             section, name = key.split(".")
             quoted = value.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
