@@ -145,8 +145,7 @@ say() { printf "\036%s%03d" "$token" "$1"; }
 [ $how != terminal ] || { modes=$(stty -g) && stty raw -echo; }
 say 0
 script=$(head -c "$size")
-# A shell needs a process group that its own PID namespace can name, and ours is outside.
-[ $how != terminal ] || { stty "$modes"; set -m; }
+[ $how != terminal ] || stty "$modes"
 trap : HUP INT QUIT ABRT USR1 USR2 PIPE ALRM TERM
 say 0
 exec 3>&2 2>/dev/null
@@ -165,7 +164,10 @@ say $status
 '
 
 do_run() {
-    [ -e "$dir/open" ] && : >"$dir/used" && enter sh -c "$wait_for" sbxd "$@"
+    # With job control, a command gets a process group that its own PID namespace can name.
+    # An interactive shell needs that. bash takes the terminal only if told so at its start.
+    if [ "$3" = terminal ]; then jobs=-m; else jobs=+m; fi
+    [ -e "$dir/open" ] && : >"$dir/used" && enter sh $jobs -c "$wait_for" sbxd "$@"
 }
 
 # Runs a program on the mirror. A command may be planting symlinks there, hence its own jail.
