@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from sbxd.backends.engines import arguments
 from sbxd.backends.engines.client import Answer
+from sbxd.guest import unpad
 from sbxd.policy.plan import Mount
 from tests.support.daemon import Daemon, RpcError, until
 
@@ -217,3 +218,13 @@ def test_a_path_cannot_add_mount_options(path):
 @given(st.binary(max_size=20))
 def test_a_garbled_answer_is_no_answer(garbage):
     assert Answer(0, b'["' + garbage, "").parsed(dict[str, int]) is None
+
+
+@given(st.binary(max_size=12).map(lambda raw: raw + b"\xfem"), st.integers(1, 9))
+def test_padding_is_cut_off_wherever_a_read_ends(output, size):
+    marker = b"\xfemarker"
+    stream, passed, held = output + marker + b"0000", b"", b""
+    for start in range(0, len(stream), size):
+        sure, held = unpad.split(held + stream[start : start + size], marker)
+        passed += sure
+    assert (passed, held) == (output, marker + b"0000")

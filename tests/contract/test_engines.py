@@ -51,12 +51,12 @@ def test_the_defaults_are_closed_and_each_key_opens_one(box):
 
 
 def test_the_container_table_sets_name_tmpfs_and_user(box):
-    table = {"name_prefix": "mine", "tmpfs": ["/mnt/own"], "user": "1234:77"}
+    table = {"name_prefix": "mine", "tmpfs": ["/mnt/own", "/run"], "user": "1234:77"}
     sandbox = box.create({"container": table, "workspace_access": "none"})
     assert f"mine-{sandbox}" in box.rig.engine.containers()
     ids, writable = sections(box, ["id -u; id -g", FACTS[2]], sandbox=sandbox)
     assert ids.split() == ["1234", "77"]
-    assert writable.split() == ["/mnt/own", str(box.daemon.home)]
+    assert writable.split() == ["/run", "/mnt/own", str(box.daemon.home)]
     assert "root" in refusal(box, container=table, capabilities_add=["chown"]).message
 
 
@@ -103,17 +103,24 @@ def test_odd_paths_and_large_raw_arguments_arrive(box, scratch):
     assert b"\nkey s\n" in stdout and b"\nkey\n" not in stdout
 
 
-def test_output_is_whole_for_a_slow_reader_and_merged_in_order(box):
-    script = "seq 1000000; for n in 1 2 3; do echo o; echo e >&2; done"
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with box.popen("run", "--", "sh", "-c", f"{script}; touch done", **pipes) as client:
-        seen = b""
-        while not (box.workspace / "done").exists():
-            seen += client.stdout.read1(16384)
-            time.sleep(0.001)
+def test_output_is_whole_for_a_reader_that_stalls(box):
+    put = "dd if=/dev/zero of=/dev/stdout oflag=nonblock bs=4096 count=1 2>/dev/null"
+    script = f"while {put} || {{ sleep 0.3; {put}; }}; do n=$((n + 4096)); done; echo $n > size"
+    with box.popen("run", "--", "sh", "-c", script, stdout=subprocess.PIPE) as client:
+        until((box.workspace / "size").exists, "every buffer on the way to be full")
         time.sleep(3)  # Docker gives up on output two seconds after a command's end
-        seen += client.stdout.read()
-    assert seen.split() == [b"%d" % n for n in range(1, 1000001)] + [b"o", b"e"] * 3
+        output = client.stdout.read()
+    assert output.count(0) == len(output) == int((box.workspace / "size").read_text())
+
+
+def test_merged_output_is_in_order_and_a_writer_ends_with_its_reader(box):
+    sandbox, script = box.create(), "echo 1; echo 2 >&2; echo 3; exec yes endless"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with box.daemon.popen("exec", sandbox, "--", "sh", "-c", script, **pipes) as client:
+        assert client.stdout.read(6) == b"1\n2\n3\n"
+        client.stdout.close()
+        assert client.wait(60) == 128 + signal.SIGPIPE
+    assert "endless" not in box.out(["ps", "-o", "args"], sandbox=sandbox)
 
 
 def test_git_files_are_protected_until_the_host_replaces_them(box):

@@ -36,6 +36,9 @@ wait
 """
 
 _CONTAINERS_CONF = """
+[containers]
+env_host = true  # sbxd must not depend on this being off
+
 [engine]
 runtime = "runc"
 cgroup_manager = "cgroupfs"

@@ -66,7 +66,7 @@ class Apple(Engine):
             options += ["--cpus", str(int(limits.cpus))]
         return options
 
-    def mount_options(self, mount: Mount) -> list[str]:
+    def mount_options(self, plan: Plan, mount: Mount) -> list[str]:
         target = arguments.without_colon(mount.target)
         if mount.kind == "tmpfs":
             return ["--tmpfs", target]

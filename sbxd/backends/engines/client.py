@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 _ANSWER_SECS = 20
 _COMPLAINT = 600
+# Podman would take systemd's as meant for the container, and hand it the daemon's sockets.
+_OURS = ("SBXD_", "NOTIFY_SOCKET", "LISTEN_", "INVOCATION_ID")
 
 
 class Answer(NamedTuple):
@@ -48,7 +50,7 @@ class Client(msgspec.Struct, frozen=True):
         env = {
             key: value
             for key, value in os.environ.items()
-            if not key.startswith("SBXD_") and f"{key}{value}".isprintable()
+            if not key.startswith(_OURS) and f"{key}{value}".isprintable()
         }
         return cls(program, {**env, "PATH": programs.trusted_path()})
 

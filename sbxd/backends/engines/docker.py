@@ -8,7 +8,7 @@ from sbxd.backends.engines.engine import Engine
 from sbxd.backends.engines.facts import Facts
 from sbxd.backends.launch import Site
 from sbxd.errors import BackendUnavailable
-from sbxd.policy.plan import Mount
+from sbxd.policy.plan import Mount, Plan
 
 # The client copies these from its config file into every container, passwords included.
 # Naming one that the client does not have leaves it unset.
@@ -55,6 +55,7 @@ class _Info(msgspec.Struct, rename="pascal"):
 
 class Docker(Engine):
     name = "docker"
+    drops_late_output = True
     # Detaching cannot be turned off, so it gets keys that nobody types.
     terminal_options = ("--detach-keys", "ctrl-^,ctrl-@,ctrl-],ctrl-@,ctrl-_,ctrl-@,ctrl-^")
 
@@ -86,8 +87,10 @@ class Docker(Engine):
             options += ["--userns", "host"]
         return options + [f"--env={name}" for name in _PROXIES]
 
-    def mount_options(self, mount: Mount) -> list[str]:
-        return arguments.docker_style_mount(mount)
+    def mount_options(self, plan: Plan, mount: Mount) -> list[str]:
+        # A tmpfs takes the mode of the image's directory, so /run would be root's alone.
+        ids = self.facts and self.facts.ids(plan)
+        return arguments.docker_style_mount(mount, *(["uid={},gid={}".format(*ids)] if ids else []))
 
 
 class _ColimaStatus(msgspec.Struct):

@@ -43,6 +43,7 @@ class Engine(Backend):
     local = False
     pooled = False
 
+    drops_late_output: ClassVar[bool] = False  # see sbxd.guest.unpad
     terminal_options: ClassVar[Sequence[str]] = ()
     pull_options: ClassVar[Sequence[str]] = ()
     removal: ClassVar[Sequence[str]] = ("rm", "--force", "--volumes")
@@ -64,7 +65,7 @@ class Engine(Backend):
         """The options of `run` that not every engine understands."""
 
     @abstractmethod
-    def mount_options(self, mount: Mount) -> list[str]:
+    def mount_options(self, plan: Plan, mount: Mount) -> list[str]:
         """A bind mount or a tmpfs."""
 
     async def network_driver(self, name: str) -> str | None:
@@ -137,7 +138,7 @@ class Engine(Backend):
             if mount.kind == "mask":
                 source = self._empty_directory if mount.is_dir else self.host.kit.locked_file
                 mount = Mount("bind", mount.target, mount.origin, source, is_dir=mount.is_dir)
-            options += self.mount_options(mount)
+            options += self.mount_options(plan, mount)
         return options
 
     def _run_arguments(self, site: Site) -> list[str]:
@@ -209,7 +210,7 @@ class Engine(Backend):
             self._images.clear()  # it may have been removed
             raise LaunchFailed(
                 f"{self.name} could not start a container: {answer.complaint}",
-                "the image needs /bin/sh, and the engine must see each mounted path; "
+                "the image needs /bin/sh and sleep, and the engine must see each mounted path; "
                 "`sbxctl inspect` shows the arguments",
             )
 

@@ -1,6 +1,7 @@
 """What an engine says of itself."""
 
 import os
+import re
 import sys
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ class Facts:
     limits: frozenset[str]
     rootless: bool = False  # uid 0 in a container is the user
     remapped: bool = False  # no uid in a container is the user
+    remote: bool = False  # a Podman client without an engine of its own
     seccomp: bool = False  # it has a default filter
     apparmor: bool = False
     selinux: bool = False
@@ -28,3 +30,8 @@ class Facts:
         """By default, whoever makes files that belong to the user."""
         stated = plan.container and plan.container.user
         return stated or ("0:0" if self.rootless else f"{os.geteuid()}:{os.getegid()}")
+
+    def ids(self, plan: Plan) -> tuple[int, int] | None:
+        """That user's uid and gid, unless it takes the image to look them up."""
+        found = re.fullmatch("([0-9]{1,10})(?::([0-9]{1,10}))?", self.user(plan))
+        return (int(found[1]), int(found[2] or 0)) if found else None

@@ -1,5 +1,6 @@
 """The shell text that runs in a container, around its commands."""
 
+import mmap
 import os
 
 from sbxd.backends.engines.view import View
@@ -11,7 +12,7 @@ from sbxd.policy.plan import Mount, Plan
 # Writable in any container, whatever the policy.
 SCRATCH = "/dev/shm"
 # PID 1. It reaps orphans while it waits, and no signal from inside ends it.
-INIT = "trap '' INT; while :; do sleep 2147483647 & wait; done"
+INIT = "trap '' INT; while sleep 2147483647 & wait $!; [ $? -gt 128 ]; do :; done"
 OOM_COUNT = "cat /sys/fs/cgroup/memory.events /sys/fs/cgroup/memory/memory.oom_control"
 
 _REFUSE = "refuse() { printf 'sbxd: %s\\n' \"$1\" >&2; exit 125; }\n"
@@ -42,6 +43,8 @@ done
 _MOUNTINFO_ESCAPES = {ord(char): f"\\{ord(char):03o}" for char in " \t\n\\"}
 # Linux allows a variable 128 KiB, and a character takes up to four bytes.
 _PIECE = 30_000
+# Two pipes of 16 pages each, and the buffers between them.
+_PADDING = 64 * mmap.PAGESIZE
 
 
 def _require(test: str, otherwise: str) -> str:
@@ -92,7 +95,13 @@ def preparation(plan: Plan, view: View, same_kernel: bool) -> str:
     return text
 
 
-def running(command: Command, last: bool, merge: bool) -> str:
+def _padding(marker: bytes) -> str:
+    octal = "".join(f"\\{byte:o}" for byte in marker)
+    return "".join(f"printf '{octal}%0{_PADDING}d' 0 >&{fd}\n" for fd in (1, 3))
+
+
+def running(command: Command, last: bool, merge: bool, marker: bytes) -> str:
+    """With a `marker`, the output must go through sbxd.guest.unpad."""
     text = "exec 2>&1\n" if merge else ""
     if command.terminal:
         # A client sends the size only after the command has started.
@@ -100,12 +109,12 @@ def running(command: Command, last: bool, merge: bool) -> str:
     start = scripts.mark(command.id, SCRATCH) + scripts.start(command)
     if not last and (command.helper or command.terminal):
         return text + start
+    padding = _padding(marker) if marker else ""
+    aftermath = _END_ALL + padding if last else padding + _DRAIN
     # A shell stays to deal with what the command leaves running. Its own stderr is closed off,
     # or it would announce a command's death by a signal.
-    return (
-        f"{text}trap : HUP INT QUIT TERM USR1 USR2 ALRM\nexec 3>&2 2>/dev/null\n"
-        f'(exec 2>&3 3>&-\n{start})\ntrap "exit $?" EXIT\n{_END_ALL if last else _DRAIN}'
-    )
+    text += "trap : HUP INT QUIT TERM USR1 USR2 ALRM\nexec 3>&2 2>/dev/null\n"
+    return f'{text}(exec 2>&3 3>&-\n{start})\ntrap "exit $?" EXIT\n{aftermath}'
 
 
 def carried(script: str) -> tuple[dict[str, str], str]:

@@ -1,7 +1,5 @@
 """Podman, rootless or not."""
 
-import re
-
 import msgspec
 
 from sbxd.backends.engines import arguments
@@ -10,7 +8,7 @@ from sbxd.backends.engines.engine import Engine
 from sbxd.backends.engines.facts import Facts
 from sbxd.backends.launch import Site
 from sbxd.errors import BackendUnavailable
-from sbxd.policy.plan import Mount
+from sbxd.policy.plan import Mount, Plan
 
 _LIMITS = {
     "memory": ("max_memory_bytes", "max_swap_bytes"),
@@ -30,6 +28,7 @@ class _Security(msgspec.Struct, rename="camel"):
 class _Host(msgspec.Struct, rename="camel"):
     kernel: str
     security: _Security
+    service_is_remote: bool = False
     cgroup_version: str = ""
     cgroup_controllers: list[str] | None = None
 
@@ -52,6 +51,7 @@ class _Info(msgspec.Struct):
             kernel=host.kernel,
             limits=frozenset({*limits, "max_cpu_secs"}),
             rootless=security.rootless,
+            remote=host.service_is_remote,
             seccomp=security.seccomp_enabled and security.seccomp_profile_path != "unconfined",
             apparmor=security.apparmor_enabled and not security.rootless,
             selinux=security.selinux_enabled,
@@ -78,12 +78,14 @@ class Podman(Engine):
         options = arguments.docker_style(site, self.facts)
         options += ["--pid", "private", "--uts", "private", "--systemd=false"]
         options += ["--http-proxy=false", "--read-only-tmpfs=false"]
-        ids = re.fullmatch("([0-9]+)(?::([0-9]+))?", self.facts.user(site.plan))
-        if self.facts.rootless and ids and int(ids[1]):
-            options += ["--userns", f"keep-id:uid={ids[1]},gid={ids[2] or 0}"]
+        if not self.facts.remote:
+            options.append("--env-host=false")
+        ids = self.facts.ids(site.plan)
+        if self.facts.rootless and ids and ids[0]:
+            options += ["--userns", "keep-id:uid={},gid={}".format(*ids)]
         else:
             options += ["--userns", "host"]  # without root, that is Podman's own namespace
         return options
 
-    def mount_options(self, mount: Mount) -> list[str]:
-        return arguments.docker_style_mount(mount, "notmpcopyup")
+    def mount_options(self, plan: Plan, mount: Mount) -> list[str]:
+        return arguments.docker_style_mount(mount, "notmpcopyup", "U")

@@ -122,7 +122,11 @@ class ContainerSandbox(Sandbox):
     def translate(self, command: Command) -> Command:
         client, (streams, last) = self._container.client, self._spawning
         self._spawning = Streams(), False
-        script = inside.running(command, last, streams.merge)
+        # Only a tee ever holds output back.
+        lossy = self._engine.drops_late_output and any(r.startswith("tee") for r in streams.fds)
+        marker = b"\xfe" + os.urandom(15) if lossy and not command.terminal else b""
+        relay = self.helper_argv("unpad", marker.hex()) if marker else []
+        script = inside.running(command, last, streams.merge, marker)
         if self.site.one_shot:
             script = self._container.preparation + script
         variables, text = inside.carried(script)
@@ -137,7 +141,7 @@ class ContainerSandbox(Sandbox):
         stop = " || ".join(shlex.join([client.program, *way]) for way in ways)
         return Command(
             command.id,
-            [client.program, *self._exec(text, *options)],
+            [*relay, client.program, *self._exec(text, *options)],
             {**client.env, **variables},
             terminal=command.terminal,
             helper=True,
@@ -157,6 +161,9 @@ class ContainerSandbox(Sandbox):
                 raise Conflict(f"the signal was not delivered: {answer.complaint}", "send KILL")
 
     async def settle(self, job: Job, outcome: Exit) -> Exit:
+        if (outcome.returncode or 0) < 0 and not outcome.reason:
+            # The client died, as when nobody reads its output, and the command would run on.
+            await self._run(scripts.stop(job.id, inside.SCRATCH))
         outcome = status.of_command(outcome, self._sent.pop(job.id, ()))
         code, limits = outcome.returncode, self.plan.limits
         if code == _OUT_OF_CPU and limits.max_cpu_secs:
