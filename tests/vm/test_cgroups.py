@@ -142,8 +142,3 @@ def test_the_next_daemon_joins_the_scope_and_names_what_happened_meanwhile(daemo
     assert (result["ended_by"], result["stdout"]) == ("memory", "began\n")
     assert daemon.call("daemon.status")["pid"] in cgroup.pids(root / "daemon")
     until(lambda: not (root / "agents/orphan").exists(), "its removal")
-
-
-def test_doctor_finds_nothing_to_fix(daemon):
-    checks = {check["name"]: check["status"] for check in daemon.call("daemon.doctor")["checks"]}
-    assert [checks[name] for name in ("cgroup v2", "cgroup controllers", "lingering")] == ["ok"] * 3

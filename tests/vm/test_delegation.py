@@ -8,7 +8,7 @@ from pathlib import Path
 import anyio
 import pytest
 
-from sbxd.limits import cgroup, delegation
+from sbxd.limits import cgroup, delegation, host
 from sbxd.limits.subtree import Subtree
 from tests.support.daemon import until
 
@@ -26,6 +26,14 @@ def in_scope(delegate, text):
 
 def test_a_login_session_is_not_delegated():
     assert anyio.run(delegation.delegated, os.getpid()) is None
+
+
+def test_doctor_gives_the_fixes_for_a_user_who_does_not_linger(monkeypatch):
+    monkeypatch.setattr(host.identity, "user_name", lambda: "nobody")
+    no_scope, lingering = host.checks(None, "there is no scope")
+    assert no_scope.status == lingering.status == "warn"
+    assert "dbus-user-session" in no_scope.fix
+    assert "loginctl enable-linger nobody" in lingering.fix
 
 
 def test_a_writable_cgroup_is_not_thereby_delegated():
@@ -52,6 +60,8 @@ def test_a_cgroup_handed_over_by_chown_is_used_and_given_back():
     assert anyio.run(delegation.delegated, pid) == HANDED
     subtree = Subtree(HANDED)
     assert "max_memory_bytes" in subtree.enforces and not cgroup.pids(HANDED)
+    checks = {check.name: check.status for check in host.checks(subtree, "")}
+    assert checks["cgroup v2"] == checks["lingering"] == "ok"
     anyio.run(subtree.give_back)
     assert cgroup.pids(HANDED) == {pid}
     assert not [path for path in Path(HANDED).iterdir() if path.is_dir()]
