@@ -166,7 +166,6 @@ class SshSandbox(Sandbox):
         """Why the command is lost, if it is. The relay leaves its log if it never heard the end."""
         path, target = f"{self._stem(job.id)}.log", self.ssh.target
         with suppress(FileNotFoundError), open(path, "rb") as file:
-            os.unlink(path)
             dropped = not holder.is_open(self.guest)
             if not reason or (dropped and reason != "timeout"):
                 return f"its session on {target} was cut. {client.last_words(file.read())}".strip()
