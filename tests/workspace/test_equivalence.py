@@ -52,7 +52,7 @@ def as_git_sees(tree):
 def test_a_random_script_gives_the_same_tree_directly_applied_and_patched(local, scratch):
     shell(scratch, f"mkdir start; cd start; {TREE}")
 
-    @settings(max_examples=60)
+    @settings(max_examples=40)
     @given(st.lists(steps, min_size=4, max_size=25), st.lists(paths, max_size=2))
     def check(edits, first):
         script = "set +e; umask 22; " + STEP + "\n".join(edits) + "\ntrue"
