@@ -145,6 +145,15 @@ def test_a_long_lived_sandbox_follows_both_sides_across_a_daemons_death(box):
     assert not (box.rig.server.mirrors / sandbox).exists()
 
 
+def test_a_sandbox_that_ran_nothing_leaves_nothing(box):
+    sandbox = box.create()
+    places = Path(f"/tmp/sbxd-{sandbox}"), box.rig.server.mirrors / sandbox
+    assert all(place.exists() for place in places)
+    box.daemon.call("sandbox.destroy", id=sandbox)
+    assert not any(place.exists() for place in places)
+    assert f"mirrors/{sandbox}" not in box.daemon.log()
+
+
 def test_programs_planted_on_the_logins_path_do_not_start_the_next_command(box):
     sandbox = box.create({"workspace_access": "none"})
     plant = "mkdir ~/bin; for p in setpriv sh head; do cp /bin/false ~/bin/$p; done; head /dev/null"

@@ -47,6 +47,7 @@ class SshSandbox(Sandbox):
         self.mirror: Mirror | None = None
         if remote.mode(site.plan) == "mirror":
             self.mirror = Mirror(site.id, site.plan, self.ssh, self._mirror_state)
+        self._used = NOTE in site.notes  # an adopted one may have been
         # Each by a command's id.
         self.warnings: dict[str, list[str]] = {}  # until its result takes them
         self._sent: dict[str, set[int]] = {}
@@ -125,6 +126,7 @@ class SshSandbox(Sandbox):
             )
         if self.mirror and not self.site.one_shot:
             await self.mirror.push()
+        self._used = True
         job = await super().spawn(command, streams, timeout=timeout, last=last, note=note)
         if command.helper:
             self._helpers[job.id] = all(command.argv[:5] != self.file_argv(op) for op in _LOOKING)
@@ -184,11 +186,11 @@ class SshSandbox(Sandbox):
     async def close(self) -> None:
         """Leave nothing on the other host, except changes that could not be brought back."""
         await holder.release(self.guest)
-        if (mirror := self.mirror) and NOTE in self.site.notes:
+        if (mirror := self.mirror) and self._used:  # if not, the other side has tidied up
             whole = mirror.complete if self.site.one_shot else await self._pull()
             if not whole:
                 log.warning("changes_left_there", host=self.ssh.target, path=self.facts.stored_at)
             fate = "leave" if not whole else "keep" if mirror.reusable else "drop"
-            with suppress(Failed):  # it has gone by itself if no command ran
+            with suppress(Failed):
                 await self.ssh.call(remote.command(self.id, "end", fate))
-            await starter.remove_directory(self._mirror_state)
+        await starter.remove_directory(self._mirror_state)
