@@ -199,9 +199,11 @@ def test_no_tmpfs_is_made_in_a_host_directory(shared, workspace):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the path is a Linux host's")
-def test_denying_a_path_of_the_image_is_not_claimed(shared):
-    [warning] = shared.run("docker", fs_deny=["/usr/bin/env"])["warnings"]
-    assert "not the image's" in warning
+def test_denying_a_path_of_the_image_is_not_claimed(shared, workspace):
+    (workspace / "a" / "b").mkdir(parents=True)
+    denied = ["/usr/bin/env", workspace / "a" / "b", workspace / "a"]
+    [warning] = shared.run("docker", workspace=workspace, fs_deny=denied)["warnings"]
+    assert "/usr/bin/env is hidden, but not the image's" in warning
 
 
 @given(st.text('a ,"=\\\né').map(lambda text: f"/{text}x"))

@@ -161,9 +161,10 @@ def test_signals_and_deadlines_reach_the_process_inside(box):
 
 
 def test_a_terminal_has_its_size_and_passes_every_key(box):
-    script = "stty size; stty raw -echo; echo ready; head -c 3 | od -An -tx1"
+    script = "read -r early; stty size; stty raw -echo; echo ready; head -c 3 | od -An -tx1"
     id = box.start(script, terminal={"rows": 31, "cols": 97})
-    assert box.daemon.read_until(id, "ready").startswith("31 97\r\n")
+    box.daemon.call("process.write", id=id, data="early\r")
+    assert box.daemon.read_until(id, "ready").split()[:3] == ["early", "31", "97"]
     box.daemon.call("process.write", id=id, data="\x10\x11\x03")  # the first two would detach
     result = box.daemon.call("process.wait", id=id)
     assert result["exit_code"] == 0 and "10 11 03" in result["stdout"]

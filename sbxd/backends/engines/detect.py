@@ -15,6 +15,7 @@ ENGINES = (Apple, Docker, Podman, Colima)
 
 class AnyEngine(Backend):
     name = "container"
+    local = False
     honours = frozenset()
 
     def __init__(self, host: Host) -> None:

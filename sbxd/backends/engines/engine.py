@@ -208,6 +208,10 @@ class Engine(Backend):
             answer = await container.client.ask(*run, secs=_START_SECS, stdin=lock)
         if answer.code != 0:
             self._images.clear()  # it may have been removed
+            try:
+                await self.connect()
+            except BackendUnavailable as error:
+                raise LaunchFailed(error.message, error.hint) from None
             raise LaunchFailed(
                 f"{self.name} could not start a container: {answer.complaint}",
                 "the image needs /bin/sh and sleep, and the engine must see each mounted path; "

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from sbxd.backends.engines import inside
 from sbxd.backends.engines.client import Answer, Client
 from sbxd.backends.engines.view import View
-from sbxd.backends.foreign import scripts, status
+from sbxd.backends.foreign import scripts, status, terminal
 from sbxd.backends.launch import Command, Site, Streams
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import Conflict, LaunchFailed
@@ -117,7 +117,10 @@ class ContainerSandbox(Sandbox):
             await self._check_protection()
         await self._check_cwd(command.cwd)
         self._spawning = streams, last
-        return await super().spawn(command, streams, timeout=timeout, last=last, note=note)
+        job = await super().spawn(command, streams, timeout=timeout, last=last, note=note)
+        if command.terminal:
+            await terminal.make_raw(job)
+        return job
 
     def translate(self, command: Command) -> Command:
         client, (streams, last) = self._container.client, self._spawning

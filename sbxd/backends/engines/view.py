@@ -25,7 +25,7 @@ class View:
             if mount.kind == "mask" and above:
                 # With the hidden path as its source, a mask can be watched like any mount.
                 self.mounts.append(replace(mount, source=_host_path(above, mount.target)))
-            elif mount.kind == "mask" and mount.origin == "fs_deny":
+            elif mount.origin == "fs_deny" and not covering(self.mounts, mount.target):
                 self.unmasked.append(mount.target)
             elif mount.kind == "bind" and mount.origin not in _FROM_THE_IMAGE:
                 self.mounts.append(mount)
