@@ -73,7 +73,7 @@ class Bwrap(Namespaced):
 
     def launch(self, site: Site) -> Launch:
         files = self.files(site)
-        files["args"] = b"".join(os.fsencode(arg) + b"\0" for arg in self.arguments(site))
+        files["args"] = os.fsencode("\0".join([*self.arguments(site), ""]))
         files["filter.bpf"] = seccomp.to_bpf(seccomp.default())
         return Launch(
             argv=[self.program, "--args", str(_ARGS_FD), *self.guest_argv(site)],

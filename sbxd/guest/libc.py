@@ -1,7 +1,7 @@
 """The Linux calls that Python lacks. `_ctypes` loads in a fifth of the time that `ctypes` takes."""
 
 import _ctypes
-import os
+import posix as os
 
 PR_SET_DUMPABLE = 4
 PR_SET_NAME = 15

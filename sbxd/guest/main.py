@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]
 import marshal
-import os
+import posix as os
 import resource
 import select
 import sys
@@ -31,7 +31,7 @@ class Guest:
         self.settings: dict[str, Any] = {}
         self.running: dict[int, dict[str, Any]] = {}  # by pid
         self.stoppers: dict[int, str] = {}  # a stop program's pid, and its command's id
-        self.null = os.open(os.devnull, os.O_RDWR)
+        self.null = os.open("/dev/null", os.O_RDWR)
         self.serial = 0
 
     def report(self, *words: object, fds: list[int] | None = None) -> None:
@@ -74,7 +74,7 @@ class Guest:
         try:
             os.chdir(request["cwd"])
         except OSError as error:
-            where = os.fsdecode(request["cwd"])
+            where = request["cwd"].decode(errors="replace")
             raise setup.Refused("cwd", f"cannot start in {where}: {error.strerror}") from None
         stdio = [self.null if index is None else fds[index] for index in request["stdio"]]
         masters: list[int] = []
@@ -186,7 +186,7 @@ class Guest:
 def main() -> None:
     inherited = int(sys.argv[1])
     channel = Channel(os.dup(inherited))  # the copy closes on exec
-    null = os.open(os.devnull, os.O_RDWR)
+    null = os.open("/dev/null", os.O_RDWR)
     os.dup2(null, inherited, inheritable=inherited < 3)
     os.close(null)
     # Whatever a runtime left open must not reach a command.

@@ -13,7 +13,7 @@ gvisor     present where terminals need sbxd.guest.gvisor_tty
 
 from __future__ import annotations
 
-import os
+import posix as os
 import sys
 
 TYPE_CHECKING = False
@@ -54,7 +54,9 @@ def prepare(settings: dict[str, Any]) -> None:
         if (found.st_dev, found.st_ino) != (device, inode):
             raise Refused("stale", f"{path} was replaced while the sandbox was being built")
     for path, target in settings.get("links", ()):
-        os.makedirs(os.path.dirname(path), exist_ok=True)
+        from os import makedirs
+
+        makedirs(path.rpartition("/")[0], exist_ok=True)
         os.symlink(target, path)
     for path in settings.get("protected", ()):
         _protected[path] = _state(path)

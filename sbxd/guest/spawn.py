@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import _signal  # type: ignore[import-not-found]
 import errno
-import os
+import posix as os
 import resource
 
 TYPE_CHECKING = False
@@ -25,8 +25,8 @@ def _locate(name: bytes, env: dict[bytes, bytes]) -> bytes:
         return name
     blocked = None
     for directory in env.get(b"PATH", b"/usr/bin:/bin").split(b":"):
-        path = os.path.join(directory, name)
-        if os.path.isfile(path):
+        path = (directory or b".") + b"/" + name
+        if os.access(path, os.F_OK) and not os.access(path + b"/", os.F_OK):  # not a directory
             if os.access(path, os.X_OK):
                 return path
             blocked = blocked or path
@@ -124,7 +124,7 @@ def open_terminal(request: dict[str, Any], stdio: list[int], gvisor: bool) -> tu
             fcntl.ioctl(slave, termios.TIOCNOTTY)
         except OSError:
             pass
-        null = os.open(os.devnull, os.O_RDWR)
+        null = os.open("/dev/null", os.O_RDWR)
         for number in range(3):
             os.dup2(null, number)
         os.close(null)

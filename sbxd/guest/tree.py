@@ -5,7 +5,7 @@ descendant inherits: its soft RLIMIT_RSS, a limit that Linux ignores.
 """
 
 import _signal  # type: ignore[import-not-found]
-import os
+import posix as os
 import resource
 import sys
 

@@ -5,7 +5,7 @@
 
 import _socket
 import errno
-import os
+import posix as os
 import sys
 
 _HEADER = 5  # payload length (4 bytes), then the number of descriptors
