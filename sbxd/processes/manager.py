@@ -20,7 +20,8 @@ from sbxd.errors import Conflict, SetupFailed, StorageFailed
 from sbxd.keeper.handles import Exit
 from sbxd.logs import logged
 from sbxd.planner import Planned
-from sbxd.processes.output import STREAMS, Output, memory_file
+from sbxd.processes.archive import Archive
+from sbxd.processes.output import STREAMS, memory_file
 from sbxd.processes.process import Process
 from sbxd.processes.record import OutputMode, Record, Usage
 from sbxd.processes.records import Records
@@ -31,9 +32,6 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
-# Finished commands whose output is in memory, or whose record could not be written.
-_HELD_COUNT = 256
-_HELD_BYTES = 512 << 20
 _SETUP_OUTPUT = 1 << 14
 
 
@@ -62,9 +60,8 @@ class Processes:
     def __init__(self, core: Core) -> None:
         self._core = core
         self.records = Records(core.settings.state_dir)
-        self.output_dir = os.path.join(core.settings.state_dir, "output")
+        self._archive = Archive(core.settings, self.records)
         self.running: dict[str, Process] = {}
-        self._held: dict[str, Process] = {}
         self._starting: dict[str, anyio.Event] = {}
 
     async def start(self, request: Request, where: Planned | Sandbox) -> Process:
@@ -141,7 +138,7 @@ class Processes:
             warnings=[*plan.warnings, *backend.warnings(plan)],
             policy=sandbox.policy,
         )
-        process = Process(record, self._output(record), sandbox)
+        process = Process(record, self._archive.output_of(record), sandbox)
         timeouts = (request.timeout, plan.timeout, request.default_timeout)
         try:
             for stream in STREAMS if request.output == "memory" else ():
@@ -187,9 +184,6 @@ class Processes:
         if process.job and process.job.exit:
             process.job.exit.raise_refusal()
 
-    def _output(self, record: Record) -> Output:
-        return Output(f"{self.output_dir}/{record.id}" if record.output == "file" else None)
-
     def _follow(self, process: Process) -> None:
         self.running[process.id] = process
         with suppress(StorageFailed):  # the keeper has a copy, and this is tried again at the end
@@ -208,7 +202,12 @@ class Processes:
                 await logged(service.on_finish, process)
         except anyio.get_cancelled_exc_class():
             return  # the daemon is leaving, and the keeper tells the next one
-        self._store(process, ran=not outcome.refusal)
+        if outcome.refusal:  # it never ran
+            process.output.remove()
+            with suppress(StorageFailed):
+                self._archive.delete(process.id)
+        else:
+            self._archive.store(process)
         if sandbox and job.last:
             self._core.sandboxes.release(sandbox)
         del self.running[process.id]
@@ -216,7 +215,8 @@ class Processes:
         log.debug("finished", id=process.id, status=process.record.status)
         await anyio.lowlevel.checkpoint()  # the caller gets its answer before the tidying
         job.forget()
-        self._prune(keep=process.id)
+        # This one stays however large it is: its caller may not have read it yet.
+        self._archive.prune(lambda id: id == process.id or self._is_held(id))
 
     async def _settle(self, process: Process, sandbox: Sandbox, outcome: Exit) -> None:
         assert process.job
@@ -226,58 +226,11 @@ class Processes:
             cause = sandbox.guest.failure[1] if sandbox.guest.failure else "its sandbox was killed"
             process.record.warnings.append(f"the command was lost: {cause}")
 
-    def _store(self, process: Process, ran: bool) -> None:
-        record = process.record
-        try:
-            if not ran:
-                process.output.remove()
-                self.records.delete(record.id)
-                return
-            wrote = record.stdout_bytes or record.stderr_bytes
-            self.records.put(record, process.output.size_on_disk() if wrote else 0)
-        except StorageFailed as failure:
-            record.warnings.append(f"the record could not be stored: {failure.message}")
-            log.error("record_not_stored", id=record.id, reason=failure.message)
-            self._held[record.id] = process
-        if process.output.fds:
-            self._held[record.id] = process
-
-    def _prune(self, keep: str) -> None:
-        """`keep` stays however large it is: its caller may not have read it yet."""
-
-        def in_memory(process: Process) -> int:
-            return sum(os.fstat(fd).st_size for fd in process.output.fds.values())
-
-        while len(self._held) > _HELD_COUNT or (
-            len(self._held) > 1 and sum(map(in_memory, self._held.values())) > _HELD_BYTES
-        ):
-            output = self._held.pop(next(iter(self._held))).output
-            if output.fds:
-                output.remove()
-        settings, records = self._core.settings, self.records
-
-        def excess() -> bool:
-            too_large = records.bytes > settings.max_stored_bytes
-            return too_large or records.count > settings.max_records
-
-        with suppress(StorageFailed):
-            for id in records.oldest_finished() if excess() else ():
-                if not excess():
-                    break
-                if id != keep and not any(service.holds(id) for service in self._core.services):
-                    self._delete(id)
-
-    def _delete(self, id: str) -> None:
-        if held := self._held.pop(id, None):
-            held.output.remove()
-        Output(f"{self.output_dir}/{id}").remove()
-        self.records.delete(id)
+    def _is_held(self, id: str) -> bool:
+        return any(service.holds(id) for service in self._core.services)
 
     def _find(self, id: str) -> Process | None:
-        if process := self.running.get(id) or self._held.get(id):
-            return process
-        record = self.records.get(id)
-        return Process(record, self._output(record)) if record else None
+        return self.running.get(id) or self._archive.find(id)
 
     def get(self, id: str, viewer: scope.Scoped = scope.ADMIN, control: bool = False) -> Process:
         self._admit(id, viewer, control)
@@ -286,7 +239,7 @@ class Processes:
         return process
 
     def _admit(self, id: str, viewer: scope.Scoped, control: bool) -> None:
-        process = self.running.get(id) or self._held.get(id)
+        process = self.running.get(id) or self._archive.held.get(id)
         owner = (process.record.agent,) if process else self.records.owner(id)
         if not owner:
             raise scope.unknown("process", id)
@@ -296,9 +249,9 @@ class Processes:
         self._admit(id, viewer, control=True)
         if id in self.running:
             raise Conflict(f"process {id} is still running", "kill it first, or pass `force`")
-        if any(service.holds(id) for service in self._core.services):
+        if self._is_held(id):
             raise Conflict(f"process {id} has pending changes", "apply or discard them first")
-        self._delete(id)
+        self._archive.delete(id)
 
     def newest(
         self, viewer: scope.Scoped, limit: int, before: str | None = None, running: bool = False
@@ -306,7 +259,7 @@ class Processes:
         """Records, and the ids of damaged ones."""
         agents = None if viewer.unrestricted else (viewer.agent,)
         records, damaged = self.records.newest(limit, before, running, agents)
-        known = {**self._held, **self.running}
+        known = {**self._archive.held, **self.running}
         return [known[r.id].snapshot() if r.id in known else r for r in records], damaged
 
     def measure(self, process: Process) -> Usage:
@@ -340,7 +293,9 @@ class Processes:
                     job.forget()
                     continue
             process = Process(
-                record, self._output(record), self._core.sandboxes.claimed.get(job.guest_id)
+                record,
+                self._archive.output_of(record),
+                self._core.sandboxes.claimed.get(job.guest_id),
             )
             process.job = job
             for stream in STREAMS if record.output == "memory" else ():
@@ -350,10 +305,8 @@ class Processes:
             self._follow(process)
         for record in self.records.newest(-1, None, True, None)[0]:
             if record.id not in self.running:
-                self._lose(Process(record, self._output(record)))
-
-    def _lose(self, process: Process) -> None:
-        process.conclude(Exit(reason="lost"))
-        process.record.warnings.append("the command was lost: the host or the keeper went down")
-        with suppress(StorageFailed):
-            self.records.put(process.record, process.output.size_on_disk())
+                lost = Process(record, self._archive.output_of(record))
+                lost.conclude(Exit(reason="lost"))
+                record.warnings.append("the command was lost: the host or the keeper went down")
+                lost.finished.set()
+                self._archive.store(lost)
