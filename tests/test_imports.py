@@ -9,7 +9,7 @@ ROOT = Path(__file__).parent.parent
 # A part may import from its own layer and those below. Any part not named is a service.
 LAYERS = [
     {"guest"},
-    {"errors", "schema", "logs", "scope"},
+    {"errors", "schema", "logs", "progress", "scope"},
     {"policy", "host"},
     {"backends", "keeper", "config"},
     None,
