@@ -135,6 +135,19 @@ def test_git_files_are_protected_until_the_host_replaces_them(box):
         box.run(tamper, sandbox=sandbox)
 
 
+def test_a_commit_has_the_users_name_and_a_one_shot_run_leaves_no_writer(box, request):
+    settings = box.daemon.home / ".gitconfig"
+    settings.write_text('[user]\nname = "A \\"B\\" C"\nemail = a@example.org\n')
+    request.addfinalizer(settings.unlink)
+    subprocess.run(["git", "init", "-q", box.workspace], check=True)
+    writer = "(while :; do echo >> log; sleep 0.01; done) >/dev/null 2>&1 &"
+    script = f"touch log; {writer} git commit -q --allow-empty -m one && git log --format=%an"
+    assert box.out(script) == 'A "B" C\n'
+    size = (box.workspace / "log").stat().st_size
+    until(lambda: not box.rig.engine.containers(), "the container's removal")
+    assert (box.workspace / "log").stat().st_size == size
+
+
 def test_a_path_with_a_second_spelling_is_protected_or_refused(box):
     """Hard links stand in for a disk that ignores case."""
     subprocess.run(["git", "init", "-q", box.workspace], check=True)

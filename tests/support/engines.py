@@ -20,8 +20,8 @@ from tests.support.daemon import SYSTEM_PATH, alive, until
 
 IMAGE = "localhost/sbxd-test:latest"
 
-# As in a stock Debian image. BusyBox stands in for the rest.
-_PROGRAMS = "bash dash cat chmod dd env ln ls mkdir mv readlink rm rmdir sleep stat stty"
+# As in a Debian image. BusyBox stands in for the rest.
+_PROGRAMS = "bash dash cat chmod dd env git ln ls mkdir mv readlink rm rmdir sleep stat stty"
 
 # In namespaces of its own, with whatever dockerd would change of the machine covered over.
 _DOCKERD = """

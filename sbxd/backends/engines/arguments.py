@@ -47,7 +47,7 @@ def docker_style(site: Site, facts: Facts) -> list[str]:
     """What Docker and Podman understand. Much of it overrides what their configs could loosen."""
     plan, limits = site.plan, site.plan.limits
     options = [*network(plan, "bridge"), "--hostname", HOSTNAME, "--ipc", "private"]
-    options += ["--pull", "never", "--no-healthcheck", "--log-driver", "none"]
+    options += ["--pull", "never", "--init=false", "--no-healthcheck", "--log-driver", "none"]
     security = ["no-new-privileges"]
     if plan.seccomp_profile:
         security.append(f"seccomp={os.path.join(site.directory, SECCOMP_FILE)}")

@@ -24,8 +24,8 @@ mounted() {
   return 1
 }
 """
-# So that nothing writes after the result of a one-shot run.
-_END_ALL = "kill -KILL -1\n"
+# So that nothing writes after the result of a one-shot run. Never in a PID namespace of another's.
+_END_ALL = "read -r first </proc/1/cmdline; case $first in *2147483647*) kill -KILL -1 ;; esac\n"
 # An engine closes a command's pipes when it ends, and a server that it started would die at its
 # next log line. So they get another reader, which lets the engine take the last output first.
 _DRAIN = """\

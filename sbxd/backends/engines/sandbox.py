@@ -34,6 +34,7 @@ _DOUBTFUL = (1, 125, 126, 128, _KILLED, 255)
 # After a kill, for the client to pass on the last output before it is killed too.
 _FLUSH_SECS = 0.5
 _RETRY_SECS = 0.05
+_STARTING_SECS = 15
 _ENDING_SECS = 5
 
 
@@ -155,7 +156,10 @@ class ContainerSandbox(Sandbox):
         self._sent.setdefault(job.id, set()).add(number)
         script = scripts.send_signal(job.id, number, terminal="terminal" in job.fds)
         # The client is running, but the command may not be yet.
+        patience = anyio.current_time() + _STARTING_SECS
         while (answer := await self._run(script)).code == scripts.NOT_RUNNING and not job.exit:
+            if anyio.current_time() > patience:
+                raise Conflict("the command is not running in its container", "send KILL")
             await anyio.sleep(_RETRY_SECS)
         if answer.code != 0:
             with anyio.move_on_after(_ENDING_SECS):
