@@ -3,6 +3,7 @@
 import os
 import stat
 import subprocess
+import sys
 
 import anyio
 import psutil
@@ -101,7 +102,8 @@ async def trial(plan: Plan, directory: str, workspace: Mount) -> None:
         make_layers(site, directory, workspace)
         cover(site, directory, workspace)
         site.expect.clear()  # the real launch tells a stale Plan apart
-        os.setxattr(directory, "user.sbxd", b"")
+        if sys.platform == "linux":
+            os.setxattr(directory, "user.sbxd", b"")
         argv = starter.full_argv(site, Launch(["/bin/sh", "-c", ":"], {}))
         done = await anyio.run_process(argv, stdin=subprocess.DEVNULL, cwd=directory, check=False)
         said = done.stderr.decode(errors="replace").partition("\n")[0].replace(directory, "...")

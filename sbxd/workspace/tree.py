@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO, NamedTuple
@@ -11,6 +12,7 @@ from typing import BinaryIO, NamedTuple
 # Paths are relative to the root, which is b"".
 Signature = tuple[int, ...]
 ABSENT: Signature = ()
+_SEARCH: int = getattr(os, "O_PATH", os.O_RDONLY)  # the first needs no right to read
 
 
 class Entry(NamedTuple):
@@ -48,7 +50,7 @@ def _descend(start: int, path: bytes) -> int:
     fd = os.dup(start)
     for name in filter(None, path.split(b"/")):
         try:
-            child = os.open(name, os.O_PATH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=fd)
+            child = os.open(name, _SEARCH | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=fd)
         finally:
             os.close(fd)
         fd = child
@@ -57,7 +59,7 @@ def _descend(start: int, path: bytes) -> int:
 
 class Tree:
     def __init__(self, root: str) -> None:
-        top = os.open("/", os.O_PATH)
+        top = os.open("/", _SEARCH)
         try:
             self._root = _descend(top, os.fsencode(root))
         finally:
@@ -113,6 +115,8 @@ class Tree:
             return set(map(os.fsencode, os.listdir(fd)))
 
     def attribute(self, path: bytes, name: str) -> bytes | None:
+        if sys.platform != "linux":
+            return None
         with self.opened(path) as fd:
             return os.getxattr(fd, name) if name in os.listxattr(fd) else None
 
