@@ -16,7 +16,13 @@ TREE = """
     printf '\\0\\1' > a/a/b; ln -s ../a b/b
 """
 # No step goes through a symlink, so none can leave the tree or go round in circles.
-STEP = 'step() { [ "$(realpath -m -- "$1")" = "$PWD/$1" ] || [ -L "$1" -a "$2" = l ]; }\n'
+# With `l`, the path itself may be one.
+STEP = """
+    step() {
+        local path=$1; [ "$2" = l ] || [ ! -L "$path" ] || return 1
+        while [[ $path = */* ]]; do path=${path%/*}; [ ! -L "$path" ] || return 1; done
+    }
+"""
 
 paths = st.lists(st.sampled_from(["a", "b", "c d"]), min_size=1, max_size=3).map("/".join)
 EDITS = [
