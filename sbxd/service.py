@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-from sbxd.host.check import Check as Check
-
 if TYPE_CHECKING:
     from sbxd.backends.base import Backend
     from sbxd.backends.launch import Site
     from sbxd.backends.sandbox import Sandbox
     from sbxd.core import Core
+    from sbxd.host.check import Check
     from sbxd.policy.plan import Plan
     from sbxd.processes.process import Process
     from sbxd.processes.record import Usage

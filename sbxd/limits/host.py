@@ -9,10 +9,10 @@ from contextlib import suppress
 import psutil
 
 from sbxd.host import identity, systemd
+from sbxd.host.check import Check
 from sbxd.limits import delegation
 from sbxd.limits.means import Means
 from sbxd.limits.subtree import CONTROLLERS, Subtree
-from sbxd.service import Check
 
 _WEAKER = "limits are best effort"
 

@@ -15,6 +15,7 @@ from sbxd.backends.base import Backend
 from sbxd.backends.launch import Site
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import LaunchFailed
+from sbxd.host.check import Check
 from sbxd.limits import cgroup, delegation, host
 from sbxd.limits.budgets import Budgets
 from sbxd.limits.means import Applied
@@ -22,7 +23,7 @@ from sbxd.limits.subtree import Subtree
 from sbxd.policy.plan import Limits, Plan
 from sbxd.processes.process import Process
 from sbxd.processes.record import Usage
-from sbxd.service import Check, Service
+from sbxd.service import Service
 
 if TYPE_CHECKING:
     from sbxd.core import Core

@@ -13,11 +13,12 @@ from sbxd.backends.base import Backend
 from sbxd.backends.launch import Site
 from sbxd.backends.namespaced import CODE_DIR
 from sbxd.backends.sandbox import Sandbox
+from sbxd.host.check import Check
 from sbxd.network import environment, upstream
 from sbxd.policy import hosts
 from sbxd.policy.plan import Plan
 from sbxd.processes.process import Process
-from sbxd.service import Check, Service
+from sbxd.service import Service
 
 if TYPE_CHECKING:
     from sbxd.core import Core

@@ -17,10 +17,11 @@ from sbxd.backends.base import Backend
 from sbxd.backends.launch import Site
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import Conflict, NotFound, SbxdError, StorageFailed
+from sbxd.host.check import Check
 from sbxd.policy.plan import Mount
 from sbxd.processes.process import Process
 from sbxd.sandboxes.lasting import Lasting
-from sbxd.service import Check, Service
+from sbxd.service import Service
 from sbxd.workspace import overlay, store, worker
 from sbxd.workspace.comparison import file_clock
 from sbxd.workspace.tasks import Order, Outcome, Task

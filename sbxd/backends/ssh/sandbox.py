@@ -2,8 +2,6 @@
 
 import os
 import secrets
-import termios
-import tty
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -14,7 +12,7 @@ import structlog
 
 from sbxd.backends import starter
 from sbxd.backends.base import Backend
-from sbxd.backends.foreign import scripts, status
+from sbxd.backends.foreign import scripts, status, terminal
 from sbxd.backends.launch import Command, Site, Streams
 from sbxd.backends.sandbox import Sandbox
 from sbxd.backends.ssh import client, holder, remote
@@ -131,10 +129,7 @@ class SshSandbox(Sandbox):
         if command.helper:
             self._helpers[job.id] = all(command.argv[:5] != self.file_argv(op) for op in _LOOKING)
         if command.terminal:
-            # The other side echoes and edits. The relay would be too late for the first keys.
-            with anyio.CancelScope(shield=True), suppress(KeyError, termios.error):
-                await job.started.wait()
-                tty.setraw(job.fds["terminal"], termios.TCSANOW)
+            await terminal.make_raw(job)
         return job
 
     async def signal(self, job: Job, number: int) -> None:
