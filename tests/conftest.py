@@ -1,5 +1,6 @@
 import resource
 import shutil
+import signal
 import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -24,6 +25,10 @@ RIGS = rigs.selected()
 
 
 def pytest_configure(config):
+    # A shell's background job starts with these ignored, and sbxctl would then not pass them on.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in (signal.SIGQUIT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
     config.addinivalue_line("markers", "needs(*traits): only on backends with these traits")
     config.addinivalue_line("markers", "only(*names): only on these backends")
 

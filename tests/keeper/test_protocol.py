@@ -20,7 +20,7 @@ def test_frames_are_the_same_however_the_stream_is_cut(payloads, step):
 
 
 @pytest.mark.parametrize(
-    ("data", "fds"), [(b"\xff\xff\xff\xff\0", []), (Frames.encode(b"", 1), []), (b"", [0] * 99)]
+    ("data", "fds"), [(b"\xff\xff\xff\xff\0", []), (Frames.encode(b"", 1), []), (b"", [0] * 257)]
 )
 def test_a_frame_that_breaks_a_bound_is_refused_before_it_is_read(data, fds):
     frames = Frames(reports.MAX_REPORT)
