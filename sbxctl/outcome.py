@@ -16,6 +16,7 @@ _CAUSES = {
     "timeout": "the command timed out; --timeout sets the limit",
     "memory": "the command ran out of memory; --memory sets the limit",
     "cpu_time": "the command used up its CPU time; --cpu-time sets the limit",
+    "pids": "the command started too many processes; --pids sets the limit",
 }
 _SHOWN_DENIALS = 5
 

@@ -44,6 +44,16 @@ def status(child):
     return child.wait()
 
 
+def test_exec_gives_a_terminal_in_a_long_lived_sandbox(spawn, new_daemon):
+    daemon = new_daemon()
+    daemon.call("sandbox.create", name="dev", policy={"setup_command": "echo kept > /tmp/note"})
+    script = "cat /tmp/note; stty size; read code; exit $code"
+    child = spawn("exec", "-t", "dev", "--", "sh", "-c", script, daemon=daemon)
+    child.expect(r"kept\s+30 100")
+    child.sendline("7")
+    assert status(child) == 7
+
+
 def test_shell_has_size_resize_ctrl_c_job_control_and_a_status(spawn, workspace):
     child = spawn("shell")
     child.expect(PROMPT)
