@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sbxd.backends import kit
 from sbxd.backends.launch import Command, Site, Streams
 from sbxd.keeper.handles import Exit, Guest, Job
-from sbxd.policy.plan import Plan
+from sbxd.policy.plan import Mount, Plan
 
 if TYPE_CHECKING:
     from sbxd.backends.base import Backend
@@ -29,6 +30,11 @@ class Sandbox:
     @property
     def id(self) -> str:
         return self.site.id
+
+    @property
+    def mounts(self) -> Sequence[Mount]:
+        """Those of the Plan's mounts that this sandbox has."""
+        return self.plan.mounts
 
     def base_env(self) -> dict[str, str]:
         """The variables that a command has before any are declared."""

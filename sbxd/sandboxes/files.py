@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 import stat
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
@@ -14,7 +15,7 @@ from sbxd.backends.launch import Command, Streams
 from sbxd.backends.sandbox import Sandbox
 from sbxd.backends.starter import new_id
 from sbxd.errors import FileFailed, InvalidParams
-from sbxd.policy.plan import Plan, covering, within
+from sbxd.policy.plan import Mount, covering, within
 from sbxd.processes.output import STREAMS, Output, memory_file
 
 _TIMEOUT_SECS = 120  # a command can stop the helper, and a network file system can hang
@@ -46,23 +47,23 @@ class Content(NamedTuple):
     eof: bool
 
 
-def to_host(plan: Plan, path: str) -> str | None:
+def to_host(mounts: Sequence[Mount], path: str) -> str | None:
     """The host path behind a sandbox path, by the mounts alone: symlinks are not followed."""
     path = os.path.normpath(path)
-    mount = covering(plan.mounts, path)
+    mount = covering(mounts, path)
     if not mount or mount.kind != "bind":
         return None
     return mount.source + path[len(mount.target) :]
 
 
-def from_host(plan: Plan, host_path: str) -> str:
+def from_host(mounts: Sequence[Mount], host_path: str) -> str:
     """Where a host path shows in the sandbox; at a writable place if there is one."""
     directory, name = os.path.split(os.path.normpath(host_path))
     real = os.path.join(os.path.realpath(directory), name)
-    for mount in sorted(plan.mounts, key=lambda mount: not mount.writable):
+    for mount in sorted(mounts, key=lambda mount: not mount.writable):
         if mount.kind == "bind" and within(real, mount.source):
             path = mount.target + real[len(mount.source) :]
-            if to_host(plan, path) == real:
+            if to_host(mounts, path) == real:
                 return path
     raise InvalidParams(f"no mount shows {host_path} in this sandbox", "add it to the policy")
 

@@ -102,6 +102,15 @@ def test_host_paths_translate_through_mounts(box, files):
         call("read", host_path=data.parent / "other")
 
 
+@pytest.mark.needs("files")
+def test_only_what_comes_from_the_host_has_a_host_path(box, files):
+    (box.workspace / "file").touch()
+    call = files()
+    assert call("stat", "file")["host_path"] == str(box.workspace / "file")
+    foreign = box.name in ("docker", "podman", "ssh")
+    assert call("stat", "/usr/bin")["host_path"] == (None if foreign else "/usr/bin")
+
+
 @pytest.mark.only("bwrap")
 def test_a_file_that_is_its_own_mount_is_written_in_place(box, files):
     single = box.workspace.parent / "single"

@@ -21,6 +21,7 @@ from sbxd.backends.launch import Command, Site, Streams
 from sbxd.backends.sandbox import Sandbox
 from sbxd.errors import Conflict, LaunchFailed
 from sbxd.keeper.handles import Exit, Guest, Job
+from sbxd.policy.plan import Mount
 from sbxd.policy.view import View as HostView
 
 if TYPE_CHECKING:
@@ -59,6 +60,10 @@ class ContainerSandbox(Sandbox):
     @cached_property
     def _view(self) -> View:
         return View(self.site.plan)
+
+    @property
+    def mounts(self) -> list[Mount]:
+        return self._view.mounts
 
     def base_env(self) -> dict[str, str]:
         """The image supplies the rest."""

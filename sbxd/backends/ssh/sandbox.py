@@ -20,6 +20,7 @@ from sbxd.backends.ssh.client import Client, Failed
 from sbxd.backends.ssh.mirror import Mirror
 from sbxd.errors import Conflict
 from sbxd.keeper.handles import Exit, Guest, Job
+from sbxd.policy.plan import Mount, within
 
 log = structlog.get_logger()
 
@@ -57,6 +58,11 @@ class SshSandbox(Sandbox):
 
     def _stem(self, id: str) -> str:
         return os.path.join(self.site.directory, id)
+
+    @property
+    def mounts(self) -> list[Mount]:
+        root = self.mirror and self.plan.workspace
+        return [mount for mount in self.plan.mounts if root and within(mount.target, root)]
 
     def base_env(self) -> dict[str, str]:
         facts = self.facts

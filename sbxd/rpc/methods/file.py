@@ -37,10 +37,10 @@ def _opened(call: Call, params: FileParams) -> Iterator[tuple[Files, str, str | 
     # Even to read: a parent agent may see a child's sandbox, but runs nothing in it.
     with call.core.service(Lasting).using(params.sandbox, params, control=True) as sandbox:
         if params.host_path:
-            path = from_host(sandbox.plan, checked("host_path", values.path, params.host_path))
+            path = from_host(sandbox.mounts, checked("host_path", values.path, params.host_path))
         else:
             path = sandbox.cwd(checked("path", values.text, params.path or ""))
-        yield Files(sandbox), path, to_host(sandbox.plan, path)
+        yield Files(sandbox), path, to_host(sandbox.mounts, path)
 
 
 class FileReadParams(FileParams, frozen=True, kw_only=True):

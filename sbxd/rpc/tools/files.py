@@ -60,7 +60,7 @@ class WriteFile(Input, frozen=True):
 async def write_file(context: Context, arguments: WriteFile) -> Facts:
     """Create or replace a text file in the sandbox. Missing directories are made."""
     path, plan = arguments.path, context.plan
-    if not context.placed.sandbox and not to_host(plan, os.path.join(plan.cwd, path)):
+    if not context.placed.sandbox and not to_host(plan.mounts, os.path.join(plan.cwd, path)):
         raise InvalidParams(
             f"{path} would not be kept, since each call has a fresh sandbox",
             "only a writable workspace, or another writable path of the host, carries over",
