@@ -1,0 +1,89 @@
+"""The examples in the README and the docs run, and what they point to exists.
+
+A block marked `sh`, `python` or `toml` is run or loaded. One that needs root, another host or a
+person is marked `console`.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from sbxd.config import ConfigFile
+from sbxd.policy import layers
+from tests.support.daemon import SBXCTL
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    found = []
+    for page in PAGES:
+        for number, text in enumerate(
+            re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+        ):
+            # .ci/installs runs the README's first. The frameworks are not installed here.
+            if "pip install" not in text and page.name != "frameworks.md":
+                found.append(pytest.param(text, id=f"{page.stem}-{number}"))
+    assert found
+    return found
+
+
+@pytest.fixture
+def run(new_daemon, workspace, scratch):
+    daemon, shim = new_daemon(), scratch / "bin" / "sbxctl"
+    shim.parent.mkdir()
+    shim.write_text(f'#!/bin/sh\nexec {shlex.join(SBXCTL)} "$@"\n')
+    shim.chmod(0o755)
+    (workspace / "Makefile").write_text("test:\n\ttrue\n")
+    env = {**daemon.env, "PATH": f"{shim.parent}:{daemon.env['PATH']}"}
+
+    def succeeds(*argv):
+        options = {"cwd": workspace, "env": env, "stdin": subprocess.DEVNULL}
+        ran = subprocess.run(argv, capture_output=True, text=True, **options)
+        assert ran.returncode == 0, ran.stdout + ran.stderr
+        return ran.stdout
+
+    return succeeds
+
+
+@pytest.mark.parametrize("text", blocks("sh"))
+def test_shell_examples(run, text):
+    printed = run("bash", "-e", "-o", "pipefail", "-c", text)
+    assert not re.search('"status": "(timeout|eof|error)"|"is_error": true', printed)
+
+
+@pytest.mark.parametrize("text", blocks("python"))
+def test_python_examples_print_what_their_comments_say(run, text):
+    promised = " ".join(re.findall(r"print\(.*\)  # (.*)", text))
+    assert run(sys.executable, "-c", text).split() == promised.split()
+
+
+@pytest.mark.parametrize("text", blocks("toml"))
+def test_policy_examples(text):
+    assert layers.stated(layers.clean(msgspec.convert(tomllib.loads(text), ConfigFile).sandbox))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall("^#+ (.*)", path.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in headings]
+
+
+def test_each_promise_names_a_test_that_exists():
+    named = re.findall(
+        r"`(\w+/test_\w+\.py)(?:::(\w+))?`", (ROOT / "docs/reliability.md").read_text()
+    )
+    assert len(named) > 20
+    for file, test in named:
+        assert f"def {test or 'test_'}" in (ROOT / "tests" / file).read_text(), (file, test)
