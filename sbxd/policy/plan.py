@@ -1,5 +1,6 @@
 """A Policy resolved against this host. Frozen, hashable and already validated."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from msgspec import Struct
@@ -108,7 +109,7 @@ def within(path: str, root: str) -> bool:
     return path == root or path.startswith(root if root == "/" else root + "/")
 
 
-def covering(mounts: tuple[Mount, ...] | list[Mount], path: str) -> Mount | None:
+def covering(mounts: Sequence[Mount], path: str) -> Mount | None:
     """The mount that decides what a sandbox sees at `path`."""
     above = [m for m in mounts if path.startswith(m.target) and within(path, m.target)]
     return max(reversed(above), key=lambda mount: len(mount.target), default=None)
