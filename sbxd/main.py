@@ -1,6 +1,7 @@
 """`sbxd`: the daemon, in the foreground."""
 
 import argparse
+import gc
 import json
 import os
 import resource
@@ -57,6 +58,7 @@ async def _serve(premises: Premises, ready_fd: int | None) -> None:
         async with anyio.create_task_group() as accepting:
             accepting.start_soon(server.serve, premises.listen())
             log.info("listening", socket=core.settings.socket, version=__version__, pid=os.getpid())
+            gc.freeze()  # or a full collection now and then holds a call up for 20 ms
             systemd.notify_ready()
             if ready_fd is not None:
                 os.close(ready_fd)

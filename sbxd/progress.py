@@ -8,8 +8,8 @@ Notify = Callable[[str, object], Awaitable[None]]
 _listener: ContextVar[Notify | None] = ContextVar("listener", default=None)
 
 
-def listen(notify: Notify) -> None:
-    """For the rest of this task. Each call has a task of its own."""
+def listen(notify: Notify | None) -> None:
+    """For the rest of this call. A task serves one call at a time."""
     _listener.set(notify)
 
 

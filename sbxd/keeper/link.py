@@ -1,5 +1,6 @@
 """The daemon's connection to the keeper, which it starts if there is none."""
 
+import asyncio
 import itertools
 import marshal
 import os
@@ -98,21 +99,33 @@ class Keeper:
             self.order("listen", "", {"listener": listener.fileno()})
 
     async def _listen(self, channel: Channel, greeted: anyio.Event) -> None:
-        try:
-            while True:
-                await anyio.wait_readable(channel.fd)
+        ended: asyncio.Future[None] = asyncio.Future()
+
+        def readable() -> None:
+            try:
                 if not channel.read():
-                    break
+                    ended.set_result(None)
                 while frame := channel.frames.next():
                     event = marshal.loads(frame[0])
                     self._hear(event, dict(zip(event["fds"], frame[1], strict=True)))
                     if event["event"] == "hello":
                         self._channel = channel
                         greeted.set()
+            except Exception as error:
+                if not ended.done():
+                    ended.set_exception(error)
+            if ended.done():
+                ended.get_loop().remove_reader(channel.fd)
+
+        # A callback, as anyio would register the socket and wake a task for each event.
+        ended.get_loop().add_reader(channel.fd, readable)
+        try:
+            await ended
             if not self._dismissed:
                 self._lose_everything()
         finally:
             self._channel = None
+            ended.get_loop().remove_reader(channel.fd)
             anyio.notify_closing(channel.fd)
             channel.close()
             greeted.set()

@@ -1,6 +1,7 @@
 """One client: its calls run side by side, and end when it leaves."""
 
 import socket
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ import anyio
 import msgspec
 from anyio.abc import TaskGroup
 
+from sbxd import progress
 from sbxd.core import Core
 from sbxd.errors import LimitExceeded
 from sbxd.guest import wire
@@ -18,7 +20,8 @@ from sbxd.rpc.dispatch import Dispatcher, Request, Response
 from sbxd.rpc.framing import Lines
 from sbxd.rpc.registry import Call
 
-_READ = 1 << 18
+_READ = 1 << 16  # malloc gives a larger buffer fresh pages each time
+_STANDBY = 2  # idle tasks: one reads, and the other is next
 _MAX_FDS = 16
 _SMALL = 1 << 16
 # A client may close its sending half and wait, as socat does. No event tells a later full close.
@@ -38,6 +41,8 @@ class _Exchange:
 
     connection: "Connection"
     fds: list[int]
+    items: list[Request | Response] = field(default_factory=list)
+    batch: bool = False
     later: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
 
     async def notify(self, method: str, params: object) -> None:
@@ -60,7 +65,11 @@ class Connection:
         self._sock = sock
         self._budget = budget
         self._lines = Lines(limits.MAX_MESSAGE)
+        self._inbox: deque[bytes | None] = deque()
+        self._ended = False
         self._fds: list[int] = []
+        self._reading = anyio.Lock(fast_acquire=True)
+        self._standby = 0
         self._sending = anyio.Lock(fast_acquire=True)
         self._unsent = 0
         self._calls = 0
@@ -71,40 +80,58 @@ class Connection:
         try:
             with self._scope:
                 async with anyio.create_task_group() as tasks:
-                    await self._read(tasks)
-                    await self._linger()
-                    tasks.cancel_scope.cancel()
+                    await self._take_turns(tasks)
         finally:
             self._budget.buffered -= self._lines.buffered
             wire.close_all(self._fds)
             self._sock.close()
 
-    async def _read(self, tasks: TaskGroup) -> None:
-        while True:
-            await anyio.wait_readable(self._sock)
-            if self._unsent > limits.MAX_MESSAGE:
-                # It sends calls but reads no answers, so take no more until it does.
-                async with self._sending:
-                    continue
-            try:
-                data, fds, _ = wire.receive(self._sock, _READ)
-            except BlockingIOError:
-                continue
-            except OSError:
-                return
-            self._fds += fds
-            if len(self._fds) > _MAX_FDS:
-                return
-            before = self._lines.buffered
-            room = before < _SMALL or self._budget.buffered < limits.MAX_BUFFERED
-            lines = self._lines.feed(data or b"\n", room)
-            self._budget.buffered += self._lines.buffered - before
-            for line in lines:
-                await self._take(line, tasks)
-            if not data:
-                return
+    async def _take_turns(self, tasks: TaskGroup) -> None:
+        """Read a message, leave the reading to the next task, and answer it.
 
-    async def _take(self, line: bytes | None, tasks: TaskGroup) -> None:
+        Starting a task for each message would add a tenth to the time of a short command.
+        """
+        while self._standby < _STANDBY:
+            self._standby += 1
+            async with self._reading:
+                while not (self._inbox or self._ended):
+                    self._ended = not await self._read()
+                if not self._inbox:
+                    await self._linger()
+                    tasks.cancel_scope.cancel()
+                    return
+                exchange = await self._take(self._inbox.popleft())
+                self._standby -= 1
+                if not self._standby:
+                    tasks.start_soon(self._take_turns, tasks)
+            if exchange:
+                await self._exchange(exchange)
+                progress.listen(None)
+
+    async def _read(self) -> bool:
+        """Wait for bytes, and put whole messages in the inbox. False at the end."""
+        await anyio.wait_readable(self._sock)
+        if self._unsent > limits.MAX_MESSAGE:
+            # It sends calls but reads no answers, so take no more until it does.
+            async with self._sending:
+                return True
+        try:
+            data, fds, _ = wire.receive(self._sock, _READ)
+        except BlockingIOError:
+            return True
+        except OSError:
+            return False
+        self._fds += fds
+        if len(self._fds) > _MAX_FDS:
+            return False
+        before = self._lines.buffered
+        room = before < _SMALL or self._budget.buffered < limits.MAX_BUFFERED
+        self._inbox += self._lines.feed(data or b"\n", room)
+        self._budget.buffered += self._lines.buffered - before
+        return bool(data)
+
+    async def _take(self, line: bytes | None) -> _Exchange | None:
+        """The calls of one message that are yet to be answered, if there are any."""
         if line is None:
             error = LimitExceeded(
                 f"a message may be at most {limits.MAX_MESSAGE >> 20} MiB, and all unfinished "
@@ -112,9 +139,9 @@ class Connection:
                 "send data in chunks, with process.write or file.write",
             )
             await self.send(dispatch.failure(None, error))
-            return
+            return None
         items, batch = dispatch.parse(line)
-        exchange, self._fds = _Exchange(self, self._fds), []
+        exchange, self._fds = _Exchange(self, self._fds, batch=batch), []
         if self._calls + len(items) > limits.MAX_CALLS:
             wire.close_all(exchange.fds)
             error = LimitExceeded(f"at most {limits.MAX_CALLS} calls may be open on a connection")
@@ -124,19 +151,19 @@ class Connection:
                 if not (isinstance(item, Request) and item.notification)
             ]
             await self._reply(refusals, batch)
-            return
-        asked: list[Request | Response] = []
+            return None
         for item in items:
             self._calls += 1
             if isinstance(item, Request) and item.notification:
                 # Its sender has no reason to stay, so it does not end with the connection.
                 self._core.background(self._notification, item)
             else:
-                asked.append(item)
-        if asked:
-            tasks.start_soon(self._exchange, exchange, asked, batch)
-        else:
-            wire.close_all(exchange.fds)
+                exchange.items.append(item)
+        if exchange.items:
+            return exchange
+        wire.close_all(exchange.fds)
+        await anyio.lowlevel.checkpoint()  # so that it starts before the next message does
+        return None
 
     async def _notification(self, request: Request) -> None:
         try:
@@ -144,9 +171,8 @@ class Connection:
         finally:
             self._done(1)
 
-    async def _exchange(
-        self, exchange: _Exchange, items: list[Request | Response], batch: bool
-    ) -> None:
+    async def _exchange(self, exchange: _Exchange) -> None:
+        items = exchange.items
         responses = [item for item in items if not isinstance(item, Request)]
         requests = [item for item in items if isinstance(item, Request)]
 
@@ -160,7 +186,7 @@ class Connection:
                 async with anyio.create_task_group() as members:
                     for request in requests:
                         members.start_soon(answer, request)
-            await self._reply(responses, batch)
+            await self._reply(responses, exchange.batch)
             if exchange.later:
                 async with anyio.create_task_group() as streams:
                     for work in exchange.later:

@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import inspect
 import pkgutil
 from dataclasses import dataclass
 from typing import Any
@@ -118,6 +119,8 @@ def _adapt(method: Method) -> Any:
             )
         return Error(known.code, known.message, known)
 
+    # The library inspects this on every call, which takes longer than all else that it does.
+    run.__signature__ = inspect.signature(run)  # type: ignore[attr-defined]
     return run
 
 

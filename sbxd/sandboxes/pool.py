@@ -65,8 +65,8 @@ class Pending:
 class _Shelf:
     build: Build
     waiting: deque[Pending] = field(default_factory=deque)
-    used_at: float = 0.0
-    expiry: anyio.CancelScope = field(default_factory=anyio.CancelScope)
+    taken: anyio.Event = field(default_factory=anyio.Event)
+    tending: anyio.CancelScope = field(default_factory=anyio.CancelScope)
 
 
 class Pool:
@@ -84,9 +84,8 @@ class Pool:
     async def take(self, key: Hashable, build: Build) -> Sandbox:
         known = self._shelves.pop(key, None)
         shelf = self._shelves[key] = known or _Shelf(build)
-        shelf.used_at = anyio.current_time()
         if not known:
-            self._core.background(self._expire, key, shelf)
+            self._core.background(self._tend, key, shelf)
             if len(self._shelves) > self._core.settings.pool_plans:
                 self._drop(next(iter(self._shelves)))
         while shelf.waiting and shelf.waiting[0].dead:
@@ -99,13 +98,23 @@ class Pool:
             if known:  # calls are coming faster than launches, so there is no time to lose
                 self._fill(key, shelf)
         sandbox = await pending.get()
-        self._core.background(self._refill, key, shelf)
+        shelf.taken.set()
         return sandbox
 
-    async def _refill(self, key: Hashable, shelf: _Shelf) -> None:
-        await anyio.sleep(_REFILL_DELAY_SECS)
-        self._fill(key, shelf)
-        await self._core.kit.keep_fresh()
+    async def _tend(self, key: Hashable, shelf: _Shelf) -> None:
+        """Refill a shelf after each use, until it has been idle for too long."""
+        with shelf.tending:
+            while True:
+                with anyio.move_on_after(self._core.settings.pool_idle):
+                    await shelf.taken.wait()
+                if not shelf.taken.is_set():
+                    break
+                await anyio.sleep(_REFILL_DELAY_SECS)
+                shelf.taken = anyio.Event()
+                self._fill(key, shelf)
+                self._core.background(self._core.kit.keep_fresh)
+            if self._shelves.get(key) is shelf:
+                self._drop(key)
 
     def _fill(self, key: Hashable, shelf: _Shelf) -> None:
         while (
@@ -113,16 +122,9 @@ class Pool:
         ):
             shelf.waiting.append(Pending(self._core, shelf.build))
 
-    async def _expire(self, key: Hashable, shelf: _Shelf) -> None:
-        with shelf.expiry:
-            while (due := shelf.used_at + self._core.settings.pool_idle) > anyio.current_time():
-                await anyio.sleep_until(due)
-            if self._shelves.get(key) is shelf:
-                self._drop(key)
-
     def _drop(self, key: Hashable) -> None:
         shelf = self._shelves.pop(key)
-        shelf.expiry.cancel()
+        shelf.tending.cancel()
         while shelf.waiting:
             shelf.waiting.pop().discard()
 

@@ -120,6 +120,19 @@ def test_50_mib_of_stdin_and_1_mib_of_arguments_work(daemon):
     assert int(daemon.call("process.run", argv=argv)["stdout"]) == 1 << 20
 
 
+def test_messages_sent_together_start_in_order(daemon):
+    with daemon.connect() as wire:
+        id = wire.call("process.start", argv=["cat"], keep_stdin=True)["id"]
+        writes = [
+            {"jsonrpc": "2.0", "method": "process.write", "params": {"id": id, "data": f"{n} "}}
+            | ({"id": n} if n % 3 else {})
+            for n in range(60)
+        ]
+        writes[-1]["params"]["eof"] = True
+        wire.sock.sendall("".join(json.dumps(write) + "\n" for write in writes).encode())
+        assert daemon.call("process.wait", id=id)["stdout"].split() == [*map(str, range(60))]
+
+
 def test_an_oversized_message_is_refused_before_it_ends(daemon):
     with daemon.connect() as wire:
         for _ in range((limits.MAX_MESSAGE >> 20) + 1):
