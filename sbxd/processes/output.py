@@ -3,8 +3,7 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 from sbxd.errors import StorageFailed
@@ -57,28 +56,24 @@ class Output:
         self.path = path
         self.fds = fds or {}
 
-    @contextmanager
-    def _opened(self, stream: Stream) -> Iterator[int | None]:
-        fd = None
+    def read(self, stream: Stream, offset: int, limit: int) -> Chunk:
+        opened = None
         try:
-            if self.path:
-                with suppress(FileNotFoundError):  # made on the first byte
-                    fd = os.open(f"{self.path}.{stream}", os.O_RDONLY)
-            yield self.fds.get(stream, fd)
+            if (fd := self.fds.get(stream)) is None and self.path:
+                fd = opened = os.open(f"{self.path}.{stream}", os.O_RDONLY)
+            if fd is not None:
+                start, data, layout = store.read(fd, offset, limit)
+                return Chunk(start, data, layout.total)
+        except FileNotFoundError:
+            pass  # it is made on the first byte
         except (OSError, ValueError) as error:
             raise StorageFailed(
                 f"cannot read {self.path}.{stream}: {error}", "remove the process with `sbxctl rm`"
             ) from None
         finally:
-            if fd is not None:
-                os.close(fd)
-
-    def read(self, stream: Stream, offset: int, limit: int) -> Chunk:
-        with self._opened(stream) as fd:
-            if fd is None:
-                return Chunk(offset, b"", 0)
-            start, data, layout = store.read(fd, offset, limit)
-            return Chunk(start, data, layout.total)
+            if opened is not None:
+                os.close(opened)
+        return Chunk(offset, b"", 0)
 
     def excerpt(self, stream: Stream, limit: int, written: int, text: bool) -> Excerpt:
         """All of a stream, or as much of its start and end as fits and was kept."""

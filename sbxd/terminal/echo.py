@@ -19,6 +19,7 @@ PATIENCE = 1 << 17
 _PATIENCE_LINES = 1000
 _STARTS = 4  # places in one line of output at which an echo may begin
 _PROMPT = re.compile(rb"(?:[$#%>]|^\.\.\.) ")
+_ENTER = re.compile(rb"\r\n|[\r\n]")
 _BLANK = bytes(range(0x21))
 _WRAP = re.compile(rb"(.)\r\1")  # readline may write the last column's character twice
 
@@ -63,10 +64,19 @@ class Echoes:
     def waiting(self) -> bool:
         return bool(self._typed)
 
+    def extend(self, data: bytes) -> bool:
+        """Take keys that only add to an unfinished line, as most of a person's do."""
+        if not self._typed or (last := self._typed[-1]).whole or _ENTER.search(data):
+            return False
+        last.key = (last.key + _squeezed(data[:_LONGEST]))[:_LONGEST]
+        self._lines_left = _PATIENCE_LINES
+        return True
+
     def typed(self, offset: int, data: bytes, certain: bool, after_prompt: bool) -> None:
+        """Take keys that `extend` did not."""
         self._lines_left = _PATIENCE_LINES
         self.at = self.at if self._typed else offset
-        lines = re.split(rb"\r\n|[\r\n]", data[:_LONGEST], maxsplit=_REMEMBERED)[:_REMEMBERED]
+        lines = _ENTER.split(data[:_LONGEST], maxsplit=_REMEMBERED)[:_REMEMBERED]
         for number, line in enumerate(lines):
             prompted = not after_prompt or number > 0
             new = _Typed(offset, _squeezed(line), number < len(lines) - 1, certain, prompted)

@@ -72,7 +72,8 @@ class Keyboard:
         modes = _modes(process)
         flags = modes[_LFLAG] if modes else 0
         # Outside line mode, a line editor or a terminal on another machine may do the echoing.
-        if modes and (flags & termios.ECHO or not flags & termios.ICANON):
+        echoed = modes and (flags & termios.ECHO or not flags & termios.ICANON)
+        if echoed and not self.echoes.extend(data):
             offset = transcript.written(process)
             before = transcript.between(process, max(0, offset - 64), offset, 64).head
             certain = bool(flags & termios.ECHO)

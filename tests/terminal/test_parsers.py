@@ -80,6 +80,18 @@ def test_echoed_lines_are_found_and_their_answers_are_not(lines, cuts):
     assert all(first[1] == second[0] for first, second in pairwise(spans))
 
 
+def test_a_line_typed_key_by_key_is_one_echo():
+    echoes = Echoes()
+    keys = [bytes([key]) for key in b"ls -l\r"]
+    for offset, key in enumerate(keys):
+        extended = echoes.extend(key)
+        assert extended == (0 < offset < len(keys) - 1)
+        if not extended:
+            echoes.typed(offset, key, certain=True, after_prompt=False)
+    echoes.scan(0, b"ls -l\r\nanswer\r\n")
+    assert list(echoes.spans) == [(0, 7)]
+
+
 sequences = st.builds(
     lambda private, numbers, final: b"\x1b[%s%s%c" % (private, b";".join(numbers), final),
     st.sampled_from([b"", b"?", b">"]),
