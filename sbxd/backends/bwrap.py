@@ -14,6 +14,11 @@ from sbxd.policy.plan import HOSTNAME, Plan
 _ARGS_FD, _FILTER_FD = 4, 5
 
 
+def _readable(paths: tuple[str, ...]) -> list[str]:
+    """A mount takes bwrap a third of a millisecond, and what we cannot read no command can."""
+    return [path for path in paths if os.access(path, os.R_OK)]
+
+
 class Bwrap(Namespaced):
     name = "bwrap"
     install_hint = "install the bubblewrap package"
@@ -60,7 +65,7 @@ class Bwrap(Namespaced):
 
     def _proc_arguments(self) -> list[str]:
         args = []
-        for path in MASKED_PATHS:
+        for path in _readable(MASKED_PATHS):
             if path.startswith("/proc/") and os.path.isdir(path):
                 args += ["--tmpfs", path, "--remount-ro", path]
             elif os.path.isfile(path):

@@ -39,6 +39,7 @@ def interpreter() -> str:
     return os.path.realpath(getattr(sys, "_base_executable", None) or sys.executable)
 
 
+@cache
 def interpreter_paths() -> tuple[str, str]:
     """All that it needs: its program, and the directory with its libraries."""
     if sysconfig.get_config_var("PYTHONFRAMEWORK"):

@@ -33,6 +33,7 @@ def _identity(found: os.stat_result | None, exact: bool) -> tuple[int, ...]:
 class View:
     def __init__(self) -> None:
         self._seen: dict[str, tuple[bool, tuple[int, ...]]] = {}
+        self._targets: dict[str, str | None] = {}  # of symlinks, and None for other paths
         self.closed: set[str] = set()  # directories whose mode kept us from looking inside
 
     def lstat(self, path: str, exact: bool = False) -> os.stat_result | None:
@@ -82,11 +83,14 @@ class View:
         return real or "/", links
 
     def _link(self, path: str) -> str | None:
-        # Below a missing directory there is nothing to watch but that directory.
-        if self._seen.get(os.path.dirname(path), (False, (0,)))[1] == ():
-            return None
-        found = self.lstat(path)
-        return os.readlink(path) if found and stat.S_ISLNK(found.st_mode) else None
+        if path not in self._targets:
+            # Below a missing directory there is nothing to watch but that directory.
+            if self._seen.get(path.rpartition("/")[0], (False, (0,)))[1] == ():
+                return None
+            found = self.lstat(path)
+            is_link = found and stat.S_ISLNK(found.st_mode)
+            self._targets[path] = os.readlink(path) if is_link else None
+        return self._targets[path]
 
     def real(self, path: str) -> str:
         return self.trace(path)[0]
