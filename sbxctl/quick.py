@@ -10,9 +10,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Self
 
-# argparse's constants of these names.
-REMAINDER = "..."
-SUPPRESS = "==SUPPRESS=="
+REMAINDER = "..."  # argparse's constant of this name
 
 
 class Arguments:

@@ -1,6 +1,8 @@
 import argparse
 import os
+import shlex
 import signal
+import sys
 
 from sbxctl import flags
 from sbxctl.display import note
@@ -28,7 +30,8 @@ def run(args: argparse.Namespace) -> int:
         from sbxctl import mcp_server
     except ImportError as error:
         raise SbxdError(
-            f"the MCP SDK cannot be loaded: {error}", "install it with: pip install 'sbxd[mcp]'"
+            f"the MCP SDK cannot be loaded: {error}",
+            f"run `{shlex.quote(sys.executable)} -m pip install 'mcp>=2.3,<3'`",
         ) from None
     # The SDK reads stdin in a thread that Ctrl-C cannot stop. The sandbox ends with us anyway.
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "sbxctl run [flags] -- COMMAND [ARG]..."
     running.add_run_flags(parser)
     flags.add_policy_flags(parser)
-    parser.add_argument("argv", nargs=quick.REMAINDER, help=quick.SUPPRESS)
+    parser.add_argument("argv", nargs=quick.REMAINDER, metavar="COMMAND", help="and its arguments")
 
 
 def run(args: argparse.Namespace) -> int:

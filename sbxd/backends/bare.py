@@ -47,7 +47,7 @@ class Bare(Backend):
         if not allowed():
             raise BackendUnavailable(
                 f"the {self.name} backend isolates nothing, and the daemon has not allowed it",
-                f"run `{OPT_IN}=1 sbxctl daemon restart`",
+                f"if you accept that, run `{OPT_IN}=1 sbxctl daemon restart`",
             )
         await self.trial(plan)
 
