@@ -27,6 +27,7 @@ class Planned:
     shape: Plan  # without the per-command parts: what a sandbox is built from
     policy: dict[str, Any]  # as merged, with the names of variables but not their values
     view: View
+    here: str | None  # the caller's directory, if that is in the workspace
 
 
 def summary(policy: Policy) -> dict[str, Any]:
@@ -68,8 +69,8 @@ class Planner:
 
     def _finish(self, view: View, policy: Policy, caller: Caller) -> Planned:
         notes: tuple[str, ...] = ()
-        if caller.cwd and not policy.workspace and policy.workspace_access != "none":
-            cwd = view.real(_path(caller.cwd, "cwd"))
+        cwd = caller.cwd and view.real(_path(caller.cwd, "cwd"))
+        if cwd and not policy.workspace and policy.workspace_access != "none":
             if not _may_be_project(cwd):
                 notes = (f"no workspace is mounted when run from {cwd}; cd to a project first",)
             else:
@@ -91,7 +92,8 @@ class Planner:
             plan, host_env=(), env=(), setup_command=None, timeout=None, max_output_bytes=0
         )
         plan = replace(plan, warnings=notes + plan.warnings)
-        return Planned(plan, replace(shape, warnings=()), summary(policy), view)
+        here = cwd if cwd and plan.workspace and within(cwd, plan.workspace) else None
+        return Planned(plan, replace(shape, warnings=()), summary(policy), view, here)
 
 
 def _may_be_project(cwd: str) -> bool:

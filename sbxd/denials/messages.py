@@ -34,7 +34,7 @@ _NO_NETWORK = re.compile("temporary failure in name resolution|network is unreac
 # Most output has none of these, and is then not looked at line by line.
 _SIGNS = re.compile(
     "file|busy|nonexistent|cd to|not found|denied|permitted|resol|getaddrinfo|dial tcp|unreach"
-    "|connect to"
+    "|connect to|git repository"
 )
 
 
@@ -50,12 +50,21 @@ class HostFailure(NamedTuple):
     port: int | None = None
 
 
-def failures(text: str) -> Iterator[FileFailure | HostFailure]:
+class NoRepository(NamedTuple):
+    """git looked for one in every directory above its own."""
+
+
+Failure = FileFailure | HostFailure | NoRepository
+
+
+def failures(text: str) -> Iterator[Failure]:
     if not _SIGNS.search(text.lower()):
         return
     for raw in dict.fromkeys(text.splitlines()):
         line = _ESCAPE.sub("", raw[:_MAX_LINE]).strip()
-        if found := _host_failure(line) or _file_failure(line):
+        if line.startswith("fatal: not a git repository (or any"):
+            yield NoRepository()
+        elif found := _host_failure(line) or _file_failure(line):
             yield found
 
 

@@ -8,12 +8,12 @@ from itertools import islice
 import anyio.to_thread
 
 from sbxd.backends.sandbox import Sandbox
-from sbxd.denials.messages import FileFailure, HostFailure, failures
+from sbxd.denials.messages import Failure, FileFailure, HostFailure, failures
 from sbxd.denials.paths import Paths
 from sbxd.errors import StorageFailed
 from sbxd.network.rules import Rules
 from sbxd.policy import hosts
-from sbxd.policy.plan import within
+from sbxd.policy.plan import Plan, covering, within
 from sbxd.processes.output import STREAMS
 from sbxd.processes.process import Process
 from sbxd.processes.record import Denial, Record
@@ -25,7 +25,7 @@ _MAX_DENIALS = 10
 _ANY_HOST = "the network"
 
 
-def _messages(process: Process) -> Iterator[FileFailure | HostFailure]:
+def _messages(process: Process) -> Iterator[Failure]:
     # Both streams: a terminal has only one, and test runners report on stdout.
     sizes = process.record.stdout_bytes, process.record.stderr_bytes
     for stream, size in reversed(list(zip(STREAMS, sizes, strict=True))):
@@ -81,15 +81,27 @@ def _host_denial(failure: HostFailure, record: Record, sandbox: Sandbox) -> Deni
     return Denial("network", target, verdict.rule, verdict.allow, inferred=True)
 
 
-def _infer(
-    failed: list[FileFailure | HostFailure], record: Record, sandbox: Sandbox
-) -> list[Denial]:
+def _repository_denial(record: Record, plan: Plan) -> Denial | None:
+    """The host is not asked where a repository is, as that would tell of hidden files."""
+    if record.enforcement.get("filesystem") != "enforced" or not plan.workspace:
+        return None
+    above = os.path.dirname(plan.workspace)
+    mount = covering(plan.mounts, above)
+    if (mount and mount.kind == "bind") or os.path.lexists(f"{plan.workspace}/.git"):
+        return None
+    rule = "if git's repository starts above the workspace, pass its top as --workspace"
+    return Denial("file", above, rule, None, inferred=True)
+
+
+def _infer(failed: list[Failure], record: Record, sandbox: Sandbox) -> list[Denial]:
     found: dict[str, Denial] = {}
     for failure in failed:
         if isinstance(failure, FileFailure):
             denial = _file_denial(failure, record, sandbox)
-        else:
+        elif isinstance(failure, HostFailure):
             denial = _host_denial(failure, record, sandbox)
+        else:
+            denial = _repository_denial(record, sandbox.plan)
         if denial:
             found.setdefault(denial.target, denial)
     if sum(denial.kind == "network" for denial in found.values()) > 1:

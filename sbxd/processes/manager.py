@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import anyio
@@ -82,6 +82,8 @@ class Processes:
         try:
             if isinstance(where, Sandbox):
                 return await self._spawn(id, request, where, last=False)
+            if not request.cwd and where.here:
+                request = replace(request, cwd=where.here)
             terminal = bool(request.terminal)
             sandbox = await self._core.sandboxes.claim(where, request.agent, terminal=terminal)
             try:

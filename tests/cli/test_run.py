@@ -198,8 +198,20 @@ def test_run_imports_the_standard_library_only(daemon, workspace):
     assert not names & {"argparse", "enum", "json", "re", "socket", "typing"}  # slow to load
 
 
+def test_from_a_subdirectory_git_needs_the_top_as_workspace_and_is_told_so(daemon, workspace):
+    subprocess.run(["git", "init", "-q", workspace], check=True)
+    (below := workspace / "below").mkdir()
+    command = ("--", "git", "rev-parse", "--show-prefix")
+    alone = daemon.ctl("run", *command, cwd=below)
+    assert alone.returncode == 128 and "pass its top as --workspace" in alone.stderr
+    assert daemon.ctl("run", "--workspace", "..", *command, cwd=below).stdout == "below/\n"
+    assert daemon.ctl("run", "--workspace", "..", "--cwd", ".", *command, cwd=below).stdout == "\n"
+    assert daemon.ctl("run", "--workspace", workspace, *command).stdout == "\n"
+
+
 def test_every_verb_has_help_with_an_example():
     from sbxctl.main import VERBS, parser_for
 
     for verb in VERBS:
-        assert f"sbxctl {verb}" in parser_for(verb).format_help().partition("example:")[2]
+        text, _, example = parser_for(verb).format_help().partition("example:")
+        assert f"sbxctl {verb}" in example and "SUPPRESS" not in text

@@ -138,5 +138,5 @@ def test_any_output_gives_only_usable_paths_and_ports(text):
     for failure in messages.failures(text):
         if isinstance(failure, messages.FileFailure):
             assert failure.path and "\0" not in failure.path
-        else:
+        elif isinstance(failure, messages.HostFailure):
             assert failure.port is None or 0 < failure.port < 65536
