@@ -64,9 +64,12 @@ class Shells(Service):
             first = self._begin(process, b":", _OPEN_SECS, None, bash.SETUP)
             await first.done.wait()
             if first.status != 0:
-                said = transcript.between(process, 0, transcript.written(process), 1000).text
+                said = transcript.between(process, 0, transcript.written(process), 1 << 14).text
+                # The terminal echoed our set-up, before the reason or after it.
+                typed = (bash.SETUP + bash.script(first.order.token, b":")).decode()
+                reason = " ".join(line for line in said.splitlines() if line.strip() not in typed)
                 raise NotSupported(
-                    f"bash did not start in this sandbox: {' '.join(said.split())[-300:]}",
+                    f"bash did not start in this sandbox: {' '.join(reason.split())[-300:]}",
                     "a lasting shell needs bash on the PATH; process.run does not",
                 )
         except BaseException:
