@@ -223,7 +223,7 @@ def test_cwd_env_and_owner(daemon, workspace):
 def test_what_cannot_work_is_refused(daemon, shell, start):
     with pytest.raises(RpcError, match=r"bash did not start.*command not found"):
         daemon.call("shell.open", env={"PATH": "/nonexistent"})
-    with pytest.raises(RpcError, match="in this sandbox: .*broken"):
+    with pytest.raises(RpcError, match=r"in this sandbox: .*broken"):
         late = "#!/bin/sh\necho broken; read -r setup; sleep 0.2"  # so the echo comes after it
         setup = f"echo '{late}' > /tmp/bash; chmod +x /tmp/bash"
         daemon.call("shell.open", env={"PATH": "/tmp:/bin"}, policy={"setup_command": setup})
