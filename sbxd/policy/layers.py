@@ -44,6 +44,8 @@ def _positive(clean: Callable[[Any], float] = lambda number: number) -> Callable
 
 def _network(value: str | Network) -> Network:
     network = Network(value) if isinstance(value, str) else value
+    if network.kind.strip().lower() == "host":  # Docker's word; the nearest spelling is no help
+        raise ValueError('unknown value "host"; the host\'s network is "inherit"')
     kind = values.word(network.kind, CHOICES["network"])
     if bool(network.hosts) != (kind == "allow_hosts"):
         raise ValueError('kind "allow_hosts" needs `hosts`, and no other kind takes them')
