@@ -92,15 +92,13 @@ def test_presets(box):
 @pytest.mark.needs("namespaces")
 def test_sbxds_own_files_stay_hidden_under_any_grant(box):
     daemon = box.daemon
+    # It stays, as a warm sandbox that is being built would make a mount point in its place.
     daemon.config.write_text("# config\n")
-    try:
-        wide = {"fs_write_allow": [daemon.root]}
-        box.out(f"test -d {daemon.home}", wide)
-        reach = f"test -S {daemon.socket} || test -S {daemon.socket}.d/keeper.sock"
-        assert box.fails(f"{reach} || cat {daemon.config} || cat {daemon.state}/records.db", wide)
-        assert box.fails(f"rm {daemon.config} || mv {daemon.socket.parent} {daemon.root}/x", wide)
-    finally:
-        daemon.config.unlink()
+    wide = {"fs_write_allow": [daemon.root]}
+    box.out(f"test -d {daemon.home}", wide)
+    reach = f"test -S {daemon.socket} || test -S {daemon.socket}.d/keeper.sock"
+    assert box.fails(f"{reach} || cat {daemon.config} || cat {daemon.state}/records.db", wide)
+    assert box.fails(f"rm {daemon.config} || mv {daemon.socket.parent} {daemon.root}/x", wide)
 
 
 @pytest.mark.needs("network", "host_tree")

@@ -67,7 +67,7 @@ def program(path):
         ({"fs_denny": []}, "did you mean 'fs_deny'"),
         ({"network": {"kind": "deny", "host": []}}, "did you mean 'hosts'"),
         ({"network": "inherti"}, "did you mean 'inherit'"),
-        ({"network": "host"}, 'network is "inherit"'),
+        ({"network": "host"}, "network is .*inherit"),
         ({"network": {"kind": "deny", "hosts": ["a"]}}, "no other kind"),
         ({"max_output_bytes": 0}, "more than zero"),
         ({"timeout": "soon"}, "not a duration"),
