@@ -1,5 +1,6 @@
 """Where the Linux runtimes' own habits would weaken a Plan."""
 
+import os
 import shlex
 import subprocess
 import sys
@@ -54,3 +55,16 @@ def test_a_runtime_that_would_ignore_rro_is_refused(new_daemon, scratch, name, v
     daemon = new_daemon(env={"PATH": f"{scratch}:{SYSTEM_PATH}"})
     with pytest.raises(RpcError, match=f"whole tree read-only.*install {name} 1"):
         daemon.call("process.run", argv=["true"], policy={"backend": name})
+
+
+@pytest.mark.skipif(not os.path.isdir("/sys/fs/cgroup/unified"), reason="needs hybrid cgroups")
+@pytest.mark.parametrize("backend", ["crun", "runc"])
+def test_a_cgroup_mount_that_is_covered_is_left_alone(new_daemon, backend):
+    needs.program(backend)
+    daemon = new_daemon()
+    cover = 'mount -o bind,ro,nosuid,nodev,noexec /sys/fs/cgroup/unified /sys/fs/cgroup; "$@"'
+    start = ["unshare", "-Urm", "sh", "-ec", cover, "sh", *SBXCTL, "daemon", "start"]
+    subprocess.run(start, env=daemon.env, stdin=subprocess.DEVNULL, check=True)
+    assert (
+        daemon.call("process.run", command="exit 7", policy={"backend": backend})["exit_code"] == 7
+    )

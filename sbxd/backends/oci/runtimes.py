@@ -91,4 +91,5 @@ class Runc(_Runtime):
 @cache
 def _cgroup_mounts() -> tuple[str, ...]:
     with open("/proc/self/mounts", errors="replace") as table:
-        return tuple(row[1] for row in map(str.split, table) if row[2] in ("cgroup", "cgroup2"))
+        points = [row[1] for row in map(str.split, table) if row[2] in ("cgroup", "cgroup2")]
+    return tuple(filter(os.path.exists, points))  # the table also lists those that are covered
