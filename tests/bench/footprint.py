@@ -24,7 +24,8 @@ def memory(stage):
         policy = {"backend": backend, "workspace": stage.workspace}
         try:
             ids = [daemon.call("sandbox.create", policy=policy)["id"] for _ in range(count)]
-        except RpcError:
+        except RpcError as error:
+            print(f"| idle {backend} sandbox | left out: {error.message[:200]} |")
             continue
         total = sum(process.memory_full_info().pss for process in keeper.children(recursive=True))
         print(f"| idle {backend} sandbox, PSS, mean of {count} | {total / count / 1e6:.1f} |")

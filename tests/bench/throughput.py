@@ -48,7 +48,7 @@ def real_work(stage):
         "auto", argv, policy={"workspace": _ROOT, "env": {"PATH": path}}, timeout=0
     )
     both = stage.working({"no sandbox": native, "sbxd": inside})
-    table("A pytest run", race(both, stage.some(15), rest=0.3), "no sandbox")
+    table("A pytest run", race(both, stage.some(60), rest=0.3), "no sandbox")
 
 
 def _serve(listener, size):
