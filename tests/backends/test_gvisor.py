@@ -136,7 +136,7 @@ def test_a_shell_on_a_terminal_has_job_control(box, lasting):
     assert "no job control" not in type("stty size\n", "31 97\r\n")
     box.daemon.call("terminal.resize", id=id, rows=40, cols=100)
     type("until stty size | grep 40; do :; done\n", "40 100\r\n")
-    job = "sh -c 'echo $0$0; exec sleep 600' {}\n"
+    job = "sh -c 'echo $0$0; while :; do :; done' {}\n"
     type(job.format("a"), "aa\r\n")
     type("\x03", "")
     type("echo first=$?\n", "first=130")

@@ -54,8 +54,9 @@ def test_a_dialogue_with_a_long_line_secrets_a_resize_and_ctrl_c(box, place):
 def test_job_control_and_echo_in_an_interactive_shell(box):
     terminal = Terminal(box.daemon, box.start(["sh", "-i"], terminal=True, env={"PS1": "in$ "}))
     terminal.see(r"in\$ ")
-    terminal.send("sh -c 'echo begun; exec sleep 600'\n")
-    assert terminal.see("begun")["output"].endswith("sleep 600'\n")
+    # Builtins only, as gVisor can lose a Ctrl-Z that arrives during an exec.
+    terminal.send("sh -c 'echo begun; read line'\n")
+    assert terminal.see("begun")["output"].endswith("read line'\n")
     terminal.send("\x1a")
     terminal.see(r"Stopped(?s:.*)in\$ ")
     terminal.send("kill -KILL %1; wait; exit 4\n")
