@@ -19,6 +19,8 @@ from sbxctl import unix
 
 SBXCTL = [sys.executable, "-P", "-m", "sbxctl"]
 SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+# Only for a hang, and says nothing about speed. Under emulation everything takes far longer.
+HANG_SECS = 400 if os.environ.get("SBXD_TEST_VM") else 100
 
 
 class RpcError(Exception):
@@ -28,8 +30,7 @@ class RpcError(Exception):
         self.kind, self.hint = self.data["kind"], self.data.get("hint")
 
 
-def until(condition, what="the condition", secs=60):
-    """Wait for a state. The bound is for a hang, and says nothing about speed."""
+def until(condition, what="the condition", secs=HANG_SECS):
     deadline = time.monotonic() + secs
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
@@ -49,7 +50,7 @@ class Wire:
 
     def __init__(self, path):
         self.sock = socket.socket(fileno=unix.connect(str(path)).detach())
-        self.sock.settimeout(100)
+        self.sock.settimeout(HANG_SECS)
         self.lines = self.sock.makefile("rb")
         self.serial = 0
         self.notifications = []
@@ -117,7 +118,7 @@ class Daemon:
 
     def ctl(self, *args, env=None, **options):
         """Run sbxctl to its end. Output is text unless `text=False`."""
-        options = {"text": True, "cwd": self.home, "timeout": 100, **options}
+        options = {"text": True, "cwd": self.home, "timeout": HANG_SECS, **options}
         if not {"stdout", "stderr"} & options.keys():
             options["capture_output"] = True
         if "input" not in options:
