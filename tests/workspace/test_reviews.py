@@ -217,7 +217,7 @@ def test_changes_outlive_the_daemon_and_the_host(box_of, new_daemon):
 def test_the_first_format_opens_and_what_cannot_be_read_is_kept(new_daemon, workspace):
     daemon = new_daemon()
     stored = Path(__file__).parent / "format1"
-    header = (stored / "review.json").read_text().replace("/work/project", str(workspace))
+    header = (stored / "review.json").read_text().replace("/home/me/project", str(workspace))
     headers = {"s1": header, "s2": header.replace('"format":1', '"format":99'), "s3": "{"}
     for name, text in headers.items():
         directory = shutil.copytree(stored, daemon.state / "changes" / name)
