@@ -2,6 +2,9 @@
 
 Two seconds after a command ends, Docker drops the output that a slow reader has left in its
 pipes. So the marker and enough padding follow the output, and only padding can be dropped.
+
+Podman drops output if a command ends with input unread. So the marker also ends the program's
+input, and the shell in the container reads up to that end before it exits.
 """
 
 import os
@@ -9,6 +12,7 @@ import select
 import signal
 import sys
 import threading
+from contextlib import suppress
 
 _CHUNK = 1 << 18
 # Output may end in the marker's first bytes by chance, and its reader may be waiting for them.
@@ -30,7 +34,19 @@ def _write(fd: int, data: bytes) -> None:
         data = data[os.write(fd, data) :]
 
 
-def _copy(source: int, target: int, marker: bytes) -> None:
+def _end_input(feed: int) -> None:
+    """Not by closing it, as another thread may be about to write."""
+    os.dup2(os.open(os.devnull, os.O_RDONLY), feed)
+
+
+def _feed(feed: int) -> None:
+    with suppress(OSError):
+        while select.select([0], [], []) and (data := os.read(0, _CHUNK)):
+            _write(feed, data)
+    _end_input(feed)
+
+
+def _copy(source: int, target: int, marker: bytes, feed: int) -> None:
     held = b""
     while not held.startswith(marker):
         if 0 < len(held) <= _BY_CHANCE and not select.select([source], [], [], _PATIENCE_SECS)[0]:
@@ -40,6 +56,7 @@ def _copy(source: int, target: int, marker: bytes) -> None:
         else:
             return _write(target, held)
         _write(target, output)
+    _end_input(feed)
     while os.read(source, _CHUNK):
         pass
 
@@ -49,11 +66,14 @@ def main() -> None:
     marker, argv = bytes.fromhex(sys.argv[1]), sys.argv[2:]
     pipes = {1: os.pipe(), 2: os.pipe()}
     actions = [(os.POSIX_SPAWN_DUP2, writable, fd) for fd, (_, writable) in pipes.items()]
+    stdin, feed = os.pipe()  # we keep the reading end too, so that feeding raises no SIGPIPE
+    actions.append((os.POSIX_SPAWN_DUP2, stdin, 0))
     pid = os.posix_spawn(argv[0], argv, os.environ, file_actions=actions)
+    threading.Thread(target=_feed, args=(feed,), daemon=True).start()
     copiers = []
     for fd, (readable, writable) in pipes.items():
         os.close(writable)
-        copiers.append(threading.Thread(target=_copy, args=(readable, fd, marker)))
+        copiers.append(threading.Thread(target=_copy, args=(readable, fd, marker, feed)))
         copiers[-1].start()
     for copier in copiers:
         copier.join()

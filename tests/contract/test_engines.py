@@ -113,6 +113,17 @@ def test_output_is_whole_for_a_reader_that_stalls(box):
     assert output.count(0) == len(output) == int((box.workspace / "size").read_text())
 
 
+def test_output_is_whole_when_input_is_left_unread(box):
+    sandbox = box.create()
+    for _ in range(15):  # by itself, Podman loses it one time in four
+        result = box.run("echo out; echo err >&2; exit 3", sandbox=sandbox, stdin="unread")
+        assert (result["stdout"], result["stderr"], result["exit_code"]) == ("out\n", "err\n", 3)
+    with subprocess.Popen(["yes"], stdout=subprocess.PIPE) as endless:
+        ran = box.daemon.ctl("exec", sandbox, "--", "head", "-n", "1", stdin=endless.stdout)
+        endless.kill()
+    assert (ran.stdout, ran.returncode) == ("y\n", 0)
+
+
 def test_merged_output_is_in_order_and_a_writer_ends_with_its_reader(box):
     sandbox, script = box.create(), "echo 1; echo 2 >&2; echo 3; exec yes endless"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

@@ -43,7 +43,9 @@ class Engine(Backend):
     local = False
     pooled = False
 
-    drops_late_output: ClassVar[bool] = False  # see sbxd.guest.unpad
+    # See sbxd.guest.unpad for both.
+    drops_late_output: ClassVar[bool] = False
+    minds_unread_input: ClassVar[bool] = False
     terminal_options: ClassVar[Sequence[str]] = ()
     pull_options: ClassVar[Sequence[str]] = ()
     removal: ClassVar[Sequence[str]] = ("rm", "--force", "--volumes")

@@ -107,10 +107,11 @@ def running(command: Command, last: bool, merge: bool, marker: bytes) -> str:
         # A client sends the size only after the command has started.
         text += "stty rows {} cols {} 2>/dev/null\n".format(*command.terminal)
     start = scripts.mark(command.id, SCRATCH) + scripts.start(command)
-    if not last and (command.helper or command.terminal):
+    if not (last or marker) and (command.helper or command.terminal):
         return text + start
     padding = _padding(marker) if marker else ""
     aftermath = _END_ALL + padding if last else padding + _DRAIN
+    aftermath += "cat >/dev/null\n" if marker else ""
     # A shell stays to deal with what the command leaves running. Its own stderr is closed off,
     # or it would announce a command's death by a signal.
     text += "trap : HUP INT QUIT TERM USR1 USR2 ALRM\nexec 3>&2 2>/dev/null\n"

@@ -60,6 +60,7 @@ class _Info(msgspec.Struct):
 
 class Podman(Engine):
     name = "podman"
+    minds_unread_input = True
     terminal_options = ("--detach-keys=",)
     removal = (*Engine.removal, "--time", "0")
 

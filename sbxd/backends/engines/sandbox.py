@@ -131,8 +131,10 @@ class ContainerSandbox(Sandbox):
     def translate(self, command: Command) -> Command:
         client, (streams, last) = self._container.client, self._spawning
         self._spawning = Streams(), False
+        fed = bool(streams.stdin or streams.keep_stdin or "stdin" in streams.fds)
         # Only a tee ever holds output back.
         lossy = self._engine.drops_late_output and any(r.startswith("tee") for r in streams.fds)
+        lossy |= self._engine.minds_unread_input and fed
         marker = b"\xfe" + os.urandom(15) if lossy and not command.terminal else b""
         relay = self.helper_argv("unpad", marker.hex()) if marker else []
         script = inside.running(command, last, streams.merge, marker)
@@ -142,7 +144,7 @@ class ContainerSandbox(Sandbox):
         options = [word for name in variables for word in ("--env", name)]
         if command.terminal:
             options += ["--interactive", "--tty", *self._engine.terminal_options]
-        elif streams.stdin or streams.keep_stdin or "stdin" in streams.fds:
+        elif fed:
             options.append("--interactive")
         # If the tree cannot be ended by itself, as when no process can start, the container goes.
         ways = [] if last else [self._exec(scripts.stop(command.id, inside.SCRATCH))]
