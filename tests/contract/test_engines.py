@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import psutil
@@ -114,10 +115,14 @@ def test_output_is_whole_for_a_reader_that_stalls(box):
 
 
 def test_output_is_whole_when_input_is_left_unread(box):
-    sandbox = box.create()
-    for _ in range(15):  # by itself, Podman loses it one time in four
-        result = box.run("echo out; echo err >&2; exit 3", sandbox=sandbox, stdin="unread")
-        assert (result["stdout"], result["stderr"], result["exit_code"]) == ("out\n", "err\n", 3)
+    def repeat(sandbox):
+        for _ in range(12):
+            ran = box.run("echo out; echo err >&2; exit 3", sandbox=sandbox, stdin="unread")
+            assert (ran["stdout"], ran["stderr"], ran["exit_code"]) == ("out\n", "err\n", 3)
+        return sandbox
+
+    with ThreadPoolExecutor(4) as pool:  # Podman loses it by chance, and only on a busy machine
+        sandbox, *_ = pool.map(repeat, [box.create() for _ in range(4)])
     with subprocess.Popen(["yes"], stdout=subprocess.PIPE) as endless:
         ran = box.daemon.ctl("exec", sandbox, "--", "head", "-n", "1", stdin=endless.stdout)
         endless.kill()
