@@ -30,7 +30,7 @@ class RpcError(Exception):
         self.kind, self.hint = self.data["kind"], self.data.get("hint")
 
 
-def until(condition, what="the condition", secs=HANG_SECS):
+def until(condition, what="the condition", secs=0.6 * HANG_SECS):
     deadline = time.monotonic() + secs
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
