@@ -188,11 +188,21 @@ class ContainerSandbox(Sandbox):
             return replace(outcome, returncode=-signal.SIGKILL)
         if code == _KILLED and limits.max_memory_bytes and await self._ran_out_of_memory():
             return replace(outcome, returncode=-signal.SIGKILL, reason="memory")
-        if await self._engine.is_running(self._container.client, self._container.name):
+        if await self._is_running(killed=code == _KILLED):
             return outcome
         self.guest.failure = "engine", "its container or the engine has stopped"
         self.guest.destroy()
         return replace(outcome, returncode=None, reason="lost")
+
+    async def _is_running(self, killed: bool) -> bool:
+        """An engine may report a command's death before that of the container which caused it."""
+        suspect = killed and (await self._run("exit 0")).code != 0
+        patience = anyio.current_time() + (_ENDING_SECS if suspect else 0)
+        while await self._engine.is_running(self._container.client, self._container.name):
+            if anyio.current_time() >= patience:
+                return True
+            await anyio.sleep(_RETRY_SECS)
+        return False
 
     async def _ran_out_of_memory(self) -> bool:
         found = re.search(
